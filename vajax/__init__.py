@@ -1,0 +1,75 @@
+"""Differentiable pricing, calibration and hedging of variable-annuity guarantees.
+
+Importing the package turns on JAX's float64, unless JAX_ENABLE_X64 is set in the environment.
+"""
+
+import os
+
+import jax
+
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
+
+from vajax.calibration.fit import Calibration, calibrate
+from vajax.contracts.annuity import VariableAnnuity
+from vajax.contracts.bases import Premium, Ratchet, RollUp
+from vajax.contracts.european import Call, Put
+from vajax.contracts.riders import GMAB, GMDB
+from vajax.engines.closed_form import ClosedForm
+from vajax.engines.fourier import Fourier
+from vajax.engines.monte_carlo import MonteCarlo
+from vajax.engines.results import FairFee, Greeks, Valuation
+from vajax.models.black_scholes import BlackScholes
+from vajax.models.correlation import Correlation
+from vajax.models.curve import YieldCurve
+from vajax.models.equity import Equity, EquityStep
+from vajax.models.heston import Heston
+from vajax.models.market import Market
+from vajax.models.quotes import VolQuotes
+from vajax.models.rates import HullWhite
+from vajax.mortality.life import Life
+from vajax.mortality.makeham import Makeham
+from vajax.mortality.table import LifeTable
+from vajax.numerics.checks import InputError
+from vajax.valuation.fee import fair_fee
+from vajax.valuation.implied import implied_vol
+from vajax.valuation.verbs import greeks, price
+
+GMMB = GMAB
+
+__all__ = [
+    "GMAB",
+    "GMDB",
+    "GMMB",
+    "BlackScholes",
+    "Calibration",
+    "Call",
+    "ClosedForm",
+    "Correlation",
+    "Equity",
+    "EquityStep",
+    "FairFee",
+    "Fourier",
+    "Greeks",
+    "Heston",
+    "HullWhite",
+    "InputError",
+    "Life",
+    "LifeTable",
+    "Makeham",
+    "Market",
+    "MonteCarlo",
+    "Premium",
+    "Put",
+    "Ratchet",
+    "RollUp",
+    "Valuation",
+    "VariableAnnuity",
+    "VolQuotes",
+    "YieldCurve",
+    "calibrate",
+    "fair_fee",
+    "greeks",
+    "implied_vol",
+    "price",
+]

@@ -1,0 +1,158 @@
+"""`calibrate`: fit a market's parameters to quotes."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vajax.calibration.parameters import Selection, select
+from vajax.calibration.surface import Surface
+from vajax.models.market import Market
+from vajax.models.quotes import VolQuotes
+from vajax.numerics import least_squares
+from vajax.numerics.checks import (
+    InputError,
+    Range,
+    as_floats,
+    enforce,
+    range_rule,
+    recheck,
+    require_count,
+    require_type,
+    validity,
+)
+from vajax.numerics.least_squares import Box
+from vajax.numerics.tracing import frozen, known
+
+_WEIGHT = Range(0, np.inf, "a weight")
+# Volatility errors below this are the pricer's rounding.
+_NEGLIGIBLE_ERROR = 1e-9
+_STATUS = {
+    least_squares.CONVERGED: "converged",
+    least_squares.STEP_LIMIT: "stopped at max_steps before converging",
+    least_squares.STALLED: "stalled: no step improves the fit, but it is not at an optimum",
+}
+
+
+class Calibration(eqx.Module):
+    """A fitted market, differentiable in the quotes and in whatever was held fixed.
+
+    `residuals` are model less quoted volatilities, unweighted and shaped like the quotes.
+    `converged` says that a local optimum was reached, not that the fit is good: see `rmse`.
+    """
+
+    market: Market
+    residuals: Array
+    rmse: Array
+    converged: Array
+    steps: Array
+    _code: Array
+    _on_bound: Array
+    #: The names of the fitted parameters.
+    fitted: tuple[str, ...] = eqx.field(static=True)
+    #: The pricer that was used, and whether it approximates the model.
+    method: str = eqx.field(static=True)
+
+    @property
+    def at_bounds(self) -> tuple[str, ...]:
+        """The fitted parameters that ended on a bound."""
+        return tuple(np.array(self.fitted, dtype=object)[np.asarray(self._on_bound)])
+
+    @property
+    def status(self) -> str:
+        """How the search ended, in words."""
+        bounds = f", with {', '.join(self.at_bounds)} on a bound" if self.at_bounds else ""
+        return _STATUS[int(self._code)] + bounds
+
+
+def calibrate(
+    market: Market,
+    quotes: VolQuotes,
+    *,
+    fixed: Iterable[str] = (),
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    weights: Any = None,
+    optimiser: Any = None,
+    max_steps: int | None = None,
+) -> Calibration:
+    """Fit the equity model by minimising Σ weight·(model vol − quoted vol)².
+
+    Parameters named in `fixed` keep their values, as do the curve, rates and correlations. `bounds`
+    maps a name to (lower, upper). The search starts from the better of `market` and a guess from
+    the quotes. It is Levenberg-Marquardt, for up to 200 steps, unless an Optax `optimiser` is
+    given, which has 2,000.
+    """
+    require_type("market", market, Market, "Market(100.0, YieldCurve.flat(0.04), Heston(...))")
+    require_type("quotes", quotes, VolQuotes, "VolQuotes(terms, strikes, vols)")
+    if optimiser is not None and not hasattr(optimiser, "update"):
+        raise InputError(f"optimiser = {optimiser!r} is not valid: give, say, optax.adam(0.05).")
+    max_steps = (200 if optimiser is None else 2000) if max_steps is None else max_steps
+    require_count("max_steps", max_steps, 1, 10**7)
+    recheck(market, quotes)
+    selection, box = select(market, fixed, bounds or {})
+    problem = _Problem(market, Surface.of(quotes, market), _weights(weights, quotes.shape))
+    method = problem.surface.method(market)
+    return _fit(problem, selection, box, optimiser, jnp.asarray(max_steps), method)
+
+
+class _Problem(NamedTuple):
+    market: Market
+    surface: Surface
+    weights: Array
+
+
+def _weights(weights: Any, shape: tuple[int, ...]) -> Array:
+    weights = as_floats(1.0 if weights is None else weights)
+    require_type("weights", weights, Array, "one number for each quote")
+    enforce([range_rule("weights", weights, _WEIGHT)])
+    if (values := known(weights)) is not None and not values.any():
+        raise InputError("weights are all 0: give at least one quote a positive weight.")
+    try:
+        return jnp.broadcast_to(weights, shape)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"weights have shape {weights.shape} and the quotes {shape}: give one for each quote."
+        ) from None
+
+
+@eqx.filter_jit
+def _fit(
+    problem: _Problem, selection: Selection, box: Box, optimiser: Any, max_steps: Any, method: str
+) -> Calibration:
+    arrays, rest = eqx.partition(problem, eqx.is_inexact_array)
+    rest_arrays, rest = eqx.partition(rest, eqx.is_array)
+
+    def residuals(x: Array, data: Any) -> Array:
+        market, surface, weights = eqx.combine(*data, rest)
+        errors = surface.errors(selection.put(market, x))
+        return (jnp.sqrt(weights / weights.mean()) * errors).ravel()
+
+    market, surface, weights = problem
+    box = selection.feasible(market, box)
+    guess = selection.guess(market, surface.guess(market))
+    starts = box.clip(jnp.stack([selection.get(market), guess]))
+    negligible = weights.size * max(_NEGLIGIBLE_ERROR, 100 * float(jnp.finfo(float).eps)) ** 2
+    search = (residuals, *frozen((starts, box, (arrays, rest_arrays))), max_steps, negligible)
+    if optimiser is None:
+        solution = least_squares.levenberg_marquardt(*search)
+    else:
+        solution = least_squares.gradient_descent(optimiser, *search)
+
+    x = least_squares.following_data(residuals, solution.x, frozen(box), (arrays, rest_arrays))
+    valid = validity(market, surface.quotes) * jnp.where(jnp.isfinite(solution.cost), 1, jnp.nan)
+    fitted = selection.put(market, valid * x)
+    errors = surface.errors(fitted)
+    return Calibration(
+        market=fitted,
+        residuals=errors,
+        rmse=jnp.sqrt(jnp.mean(errors**2)),
+        converged=(solution.status == least_squares.CONVERGED) & (valid == 1),
+        steps=solution.steps,
+        _code=solution.status,
+        _on_bound=(x <= box.lower) | (x >= box.upper),
+        fitted=selection.names,
+        method=method,
+    )

@@ -1,0 +1,117 @@
+"""A model's errors on a surface of option quotes."""
+
+import itertools
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vajax.contracts.european import Put
+from vajax.engines.closed_form import ClosedForm
+from vajax.engines.fourier import Fourier, TermLayout
+from vajax.models.black import black, implied_deviation
+from vajax.models.market import Market
+from vajax.models.quotes import VolQuotes
+from vajax.numerics.checks import InputError
+from vajax.numerics.elementary import floored
+from vajax.numerics.tracing import known
+
+# Time values under this share of the forward are the Fourier integral's rounding.
+_RESOLUTION = 1e-12
+_ANY_OPTION = Put(1.0, 1.0)
+
+
+class Surface(eqx.Module):
+    """Quotes, arranged so that each term's transform is computed once."""
+
+    quotes: VolQuotes
+    layout: TermLayout
+    engine: ClosedForm | Fourier
+
+    @classmethod
+    def of(cls, quotes: VolQuotes, market: Market) -> "Surface":
+        engine = ClosedForm() if ClosedForm().refusal(_ANY_OPTION, market) is None else Fourier()
+        if (reason := engine.refusal(_ANY_OPTION, market)) is not None:
+            raise InputError(f"This market cannot be calibrated: {reason}. Give it a `cumulant`.")
+        _warn_of_calendar_arbitrage(quotes, market)
+        terms = known(quotes.terms)
+        if terms is None:
+            # Traced terms are known to be equal only where they are broadcast.
+            terms = np.arange(quotes.terms.size).reshape(quotes.terms.shape)
+        return cls(quotes, TermLayout.of(np.broadcast_to(terms, quotes.shape)), engine)
+
+    def method(self, market: Market) -> str:
+        return self.engine.method(_ANY_OPTION, market)
+
+    def errors(self, market: Market) -> Array:
+        """Model less quoted volatility. Prices too small to resolve count as equal."""
+        terms, strikes, vols = self._table(market)
+        one, sign = jnp.ones(()), jnp.where(strikes > 1, 1, -1)
+        prices = self.engine.pricer(market)(one, strikes, terms, sign)
+        least = _RESOLUTION if isinstance(self.engine, Fourier) else 1e-200
+        least = max(least, 10 * float(jnp.finfo(float).eps)) if strikes.itemsize < 8 else least
+        unresolved = black(one, strikes, vols**2 * terms, sign) < least
+        prices = jnp.stack([floored(prices, least), jnp.full_like(prices, least)])
+        model, at_resolution = implied_deviation(prices, one, strikes, sign) / jnp.sqrt(terms)
+        errors = model - jnp.where(unresolved & (prices[0] <= least), at_resolution, vols)
+        return errors.ravel()[self.layout.cell].reshape(self.quotes.shape)
+
+    def guess(self, market: Market) -> dict[str, Any]:
+        """The model's guess from the at-the-money quotes of the first and last terms."""
+        terms, strikes, vols = self._table(market)
+        distance = jnp.abs(jnp.log(strikes))
+        short_vol, long_vol = (
+            vols.ravel()[jnp.argmin(jnp.where(terms == term, distance, jnp.inf))]
+            for term in (terms.min(), terms.max())
+        )
+        return market.equity.calibration_start(short_vol, long_vol)
+
+    def _table(self, market: Market) -> tuple[Array, Array, Array]:
+        """A column of terms, and tables of strikes over forwards and of volatilities."""
+        quotes = self.quotes
+        forwards = market.forward(quotes.terms) if quotes.forwards is None else quotes.forwards
+        terms, strikes, vols = (
+            jnp.broadcast_to(values, quotes.shape).ravel()[self.layout.source]
+            for values in (quotes.terms, quotes.strikes / forwards, quotes.vols)
+        )
+        return terms[:, :1], strikes, vols
+
+
+@eqx.filter_jit
+def _forwards(market: Market, terms: Array) -> Array:
+    return market.forward(terms)
+
+
+def _warn_of_calendar_arbitrage(quotes: VolQuotes, market: Market) -> None:
+    """Warn, naming the worst pair, if total variance falls with the term at one moneyness."""
+    forwards = _forwards(market, quotes.terms) if quotes.forwards is None else quotes.forwards
+    arrays: list[Any] = [known(x) for x in (quotes.terms, quotes.strikes, quotes.vols, forwards)]
+    if any(array is None for array in arrays):
+        return
+    terms, strikes, vols, forwards = (array.ravel() for array in np.broadcast_arrays(*arrays))
+    moneyness, variance = np.log(strikes / forwards), vols**2 * terms
+    order = np.lexsort((moneyness, terms))
+    slices = np.split(order, 1 + np.flatnonzero(np.diff(terms[order])))
+    worst, pair = 1.001, None
+    for early, late in itertools.pairwise(slices):
+        # Beyond the later quotes, compare only as far as the forward's own drift can explain.
+        reach = 0.1 * (terms[late[0]] - terms[early[0]])
+        covered = np.abs(moneyness[early] - moneyness[early].clip(*moneyness[late[[0, -1]]]))
+        later = np.interp(moneyness[early], moneyness[late], variance[late])
+        ratio = np.where(covered <= reach, variance[early] / later, 0)
+        if ratio.max() > worst:
+            first = early[ratio.argmax()]
+            worst, pair = (
+                ratio.max(),
+                (first, late[np.abs(moneyness[late] - moneyness[first]).argmin()]),
+            )
+    if pair is not None:
+        first, second = (f"{vols[i]:.2%} at term {terms[i]:g}, strike {strikes[i]:g}" for i in pair)
+        warnings.warn(
+            f"The quotes hold a calendar arbitrage: total variance falls from {first} to {second}. "
+            "No model can fit both: check them, or give one a weight of 0.",
+            stacklevel=4,
+        )

@@ -1,0 +1,1 @@
+"""What is paid: options, and annuities composed of an account, fees, bases and riders."""

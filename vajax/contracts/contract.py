@@ -1,0 +1,75 @@
+"""What an engine may ask of a contract."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jax import Array
+
+from vajax.models.market import Market
+from vajax.models.simulation import Paths
+from vajax.numerics.checks import Checked
+
+#: (forward, strike, term, sign) to the undiscounted price of a call (sign 1) or put (−1) on a
+#: multiple of the index that has this forward. Arrays broadcast.
+OptionPricer = Callable[[Array, Array, Array, Any], Array]
+
+
+class Grid(eqx.Module):
+    """The dates to simulate, from 0. The contract sees every `stride`-th."""
+
+    times: Array
+    stride: int = eqx.field(static=True, default=1)
+
+
+class Outcome(NamedTuple):
+    """What a contract is worth on each path."""
+
+    #: Present values [paths] by name, signed so that they add up to the value.
+    parts: dict[str, Array]
+    #: The rest only shapes control variates: the contract is hedged as if it were an option on
+    #: `asset` struck at `guarantee`, both [dates, paths] or broadcastable, expiring at `term`.
+    asset: Array
+    guarantee: Array
+    term: Any
+
+
+class Contract(Checked):
+    """The base class of contracts."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the value: () unless this is an array of options."""
+        return ()
+
+    @property
+    @abc.abstractmethod
+    def part_names(self) -> tuple[str, ...]:
+        """The keys of the value's parts."""
+
+    def flattened(self) -> Any:
+        """For an array of contracts, the same with one leading axis on every leaf."""
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def grid(self, steps_per_year: int) -> Grid:
+        """Dates that include all of the contract's own, at least `steps_per_year` to a year."""
+
+    @abc.abstractmethod
+    def outcome(self, paths: Paths, market: Market) -> Outcome:
+        """One contract's present values on scenarios at its own dates."""
+
+    def why_not_options(self) -> str | None:
+        """Why the contract is not a sum of European options, or None if it is."""
+        return "its payoff depends on the path"
+
+    def from_options(self, pricer: OptionPricer, market: Market) -> dict[str, Array]:
+        """The value by part, as a sum of European options."""
+        raise NotImplementedError
+
+
+def step_count(years: float, per_year: float) -> int:
+    """The fewest equal steps, and at least one, that are no longer than 1/per_year."""
+    return max(1, math.ceil(years * per_year - 1e-9))

@@ -1,0 +1,101 @@
+"""European puts and calls on the index."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vajax.contracts.contract import Contract, Grid, OptionPricer, Outcome, step_count
+from vajax.models.black import intrinsic
+from vajax.models.market import Market
+from vajax.models.quotes import common_shape
+from vajax.models.simulation import Paths
+from vajax.numerics.checks import YEARS, InputError, Range, quantity
+from vajax.numerics.tracing import known
+
+# A traced term cannot size a grid, so the grid is padded to this many years with empty steps.
+_LONGEST_TRACED_TERM = 50
+
+
+class European(Contract):
+    """An option on one unit of the index, struck in index points and expiring in `term` years."""
+
+    strike: Array = quantity(Range(0, np.inf, "a strike in index points"), ndim=None)
+    term: Array = quantity(YEARS, ndim=None)
+
+    sign: ClassVar[int]
+
+    def check_structure(self) -> None:
+        common_shape(type(self).__name__, {"strike": self.strike, "term": self.term})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self.strike.shape, self.term.shape)
+
+    @property
+    def part_names(self) -> tuple[str]:
+        return ("call" if self.sign > 0 else "put",)
+
+    def flattened(self) -> "European":
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, self.shape).ravel(), self)
+
+    def grid(self, steps_per_year: int) -> Grid:
+        terms = known(self.term)
+        longest = _LONGEST_TRACED_TERM if terms is None else float(terms.max())
+        steps = step_count(longest, steps_per_year)
+        if self.term.size == 1:
+            times = _equal_steps(self.term.reshape(()), steps_per_year, steps)
+        else:
+            times = _through_terms(_undifferentiated(self.term).ravel(), steps_per_year, steps)
+        return Grid(jnp.where(self.term.max() <= longest, times, jnp.nan))
+
+    def outcome(self, paths: Paths, market: Market) -> Outcome:
+        date = 1 + jnp.argmin(jnp.abs(paths.times[1:] - self.term))
+        payoff = paths.discount[date] * intrinsic(paths.index[date], self.strike, self.sign)
+        return Outcome({self.part_names[0]: payoff}, paths.index, self.strike, self.term)
+
+    def why_not_options(self) -> None:
+        return None
+
+    def from_options(self, pricer: OptionPricer, market: Market) -> dict[str, Array]:
+        price = pricer(market.forward(self.term), self.strike, self.term, self.sign)
+        return {self.part_names[0]: market.curve.discount(self.term) * price}
+
+
+class Put(European):
+    """Pays max(strike − index, 0) in `term` years. Arrays of strikes and terms broadcast."""
+
+    sign: ClassVar[int] = -1
+
+
+class Call(European):
+    """Pays max(index − strike, 0) in `term` years. Arrays of strikes and terms broadcast."""
+
+    sign: ClassVar[int] = 1
+
+
+def _equal_steps(term: Array, per_year: int, size: int) -> Array:
+    used = jnp.maximum(1, jnp.ceil(term * per_year - 1e-9))
+    return term * jnp.minimum(jnp.arange(size + 1) / used, 1)
+
+
+def _through_terms(terms: Array, per_year: int, size: int) -> Array:
+    regular = jnp.minimum(jnp.arange(1, size + 1) / per_year, terms.max())
+    dates = jnp.concatenate([regular, terms])
+    count = None if known(dates) is not None else len(dates)
+    return jnp.append(0.0, jnp.unique(dates, size=count, fill_value=terms.max()))
+
+
+@jax.custom_jvp
+def _undifferentiated(terms: Array) -> Array:
+    return terms
+
+
+@_undifferentiated.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise InputError(
+        "Options with several terms share one simulation grid, which has no derivative in them: "
+        "differentiate one term at a time, or use Fourier()."
+    )

@@ -1,0 +1,40 @@
+"""The periods of a policy's projection."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_SAME_DATE = 1e-6
+
+
+class Period(NamedTuple):
+    """One period, or many along a leading axis. Events happen at its end."""
+
+    #: Years from issue to the end of the period.
+    policy_time: Array
+    length: Array
+    #: The probability of dying in the period, for a life alive at its start.
+    death: Array
+
+    @property
+    def policy_start(self) -> Array:
+        return self.policy_time - self.length
+
+    def falls_on(self, per_year: int) -> Array:
+        """Whether the period ends on one of `per_year` evenly spaced dates in a policy year."""
+        position = self.policy_time * per_year
+        return (self.length > 0) & (jnp.abs(position - jnp.round(position)) < _SAME_DATE * per_year)
+
+
+def whole_years(policy_time: Any) -> Array:
+    """Completed policy years."""
+    return jnp.floor(policy_time + _SAME_DATE)
+
+
+def period_ends(duration: float, term: float, per_year: int) -> np.ndarray:
+    """Years from today: 0, each remaining date of the policy's calendar, and maturity."""
+    calendar = np.arange(np.ceil(term * per_year)) / per_year
+    between = calendar[(calendar > duration + _SAME_DATE) & (calendar < term - _SAME_DATE)]
+    return np.concatenate([[duration], between, [term]]) - duration

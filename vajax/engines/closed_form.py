@@ -1,0 +1,35 @@
+"""Black's formula, where the forward is lognormal."""
+
+from typing import Any, ClassVar
+
+from jax import Array
+
+from vajax.contracts.contract import Contract, OptionPricer
+from vajax.engines.engine import DeterministicEngine
+from vajax.models.black import black
+from vajax.models.black_scholes import BlackScholes
+from vajax.models.market import Market
+
+
+class ClosedForm(DeterministicEngine):
+    """Exact formulas under Black-Scholes, with deterministic or Gaussian rates."""
+
+    name: ClassVar[str] = "closed-form"
+
+    def refusal(self, contract: Contract, market: Market) -> str | None:
+        if not isinstance(market.equity, BlackScholes):
+            return f"{type(market.equity).__name__} is not lognormal"
+        return contract.why_not_options()
+
+    def parts(self, contract: Contract, market: Market) -> dict[str, Array]:
+        return contract.from_options(self.pricer(market), market)
+
+    def pricer(self, market: Market) -> OptionPricer:
+        """Undiscounted European prices in this market."""
+
+        def price(forward: Array, strike: Array, term: Array, sign: Any) -> Array:
+            # A lognormal's cumulant is z·(z − 1)·variance/2.
+            half: Any = 0.5
+            return black(forward, strike, -8 * market.cumulant(half, term), sign)
+
+        return price

@@ -1,0 +1,134 @@
+"""What one block of paths contributes to a price and to its Greeks."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from vajax.contracts.contract import Contract, Grid, Outcome
+from vajax.engines.controls import hedge_gains
+from vajax.engines.results import Greeks
+from vajax.models.market import Market
+from vajax.models.simulation import Paths, Simulation, driver_count, simulate
+from vajax.numerics.moments import Moments
+from vajax.numerics.noise import Noise, antithetic_noise, mirrored, pair_means
+
+# Where the index has no noise of its own (rho = ±1, say), gamma is smoothed over this log move.
+_LEAST_GAMMA_WIDTH = 1e-3
+
+
+class Job(NamedTuple):
+    """Everything that blocks share."""
+
+    contract: Contract
+    market: Market
+    grid: Grid
+    key: Array
+    block_size: int
+    control_variates: bool
+
+
+def price_block(job: Job, number: Array) -> tuple[Moments]:
+    """Moments of the parts, then the controls, over the block's antithetic pairs."""
+    simulation = _simulate(job, job.market, _noise(job, number))
+    return (_each(job, lambda contract: _moments(job, contract, job.market, simulation)),)
+
+
+def greeks_block(arguments: tuple[Job, Array], number: Array) -> tuple[Moments, Moments]:
+    """As `price_block`, then the flattened Greeks of the variables summed with given weights."""
+    job, weights = arguments
+    noise = _noise(job, number)
+
+    def one(contract: Contract, weights: Array) -> tuple[Moments, Moments]:
+        @eqx.filter_value_and_grad(has_aux=True)
+        def estimate(market: Market) -> tuple[Array, tuple[Moments, Simulation]]:
+            simulation = _simulate(job, market, noise)
+            moments = _moments(job, contract, market, simulation)
+            return moments.mean @ weights, (moments, simulation)
+
+        (value, (moments, simulation)), gradient = estimate(job.market)
+        gamma = _gamma(contract, job.market, simulation)
+        greeks = Greeks.of(value, gamma, gradient, job.market, "")
+        return moments, Moments.of_one(ravel_pytree(greeks)[0])
+
+    return _each(job, one, weights)
+
+
+def variable_count(job: Job) -> int:
+    """The number of parts and controls."""
+    return _shape_of_means(job).shape[-1]
+
+
+@eqx.filter_jit
+def _shape_of_means(job: Job) -> Array:
+    # Under jit only to trace once for each kind of job.
+    return jnp.zeros(eqx.filter_eval_shape(price_block, job, jnp.int32(0))[0].mean.shape)
+
+
+def _each(job: Job, function: Callable[..., Any], *arrays: Array) -> Any:
+    """`function` of the contract, or of each in an array of them."""
+    if not job.contract.shape:
+        return function(job.contract, *arrays)
+    results = lax.map(lambda row: function(*row), (job.contract.flattened(), *arrays))
+    return jax.tree.map(
+        lambda node: node._replace(count=node.count[0]) if isinstance(node, Moments) else node,
+        results,
+        is_leaf=lambda node: isinstance(node, Moments),
+    )
+
+
+def _noise(job: Job, number: Array) -> list[Noise]:
+    key = jax.random.fold_in(job.key, number)
+    return antithetic_noise(key, len(job.grid.times) - 1, driver_count(job.market), job.block_size)
+
+
+def _simulate(job: Job, market: Market, noise: list[Noise]) -> Simulation:
+    simulation = simulate(market, job.grid.times, noise)
+    return simulation._replace(paths=simulation.paths.at(slice(None, None, job.grid.stride)))
+
+
+def _stacked(contract: Contract, outcome: Outcome, paths: Paths) -> Array:
+    shape = paths.index.shape[1:]
+    return jnp.stack([jnp.broadcast_to(outcome.parts[key], shape) for key in contract.part_names])
+
+
+def _moments(job: Job, contract: Contract, market: Market, simulation: Simulation) -> Moments:
+    outcome = contract.outcome(simulation.paths, market)
+    samples = _stacked(contract, outcome, simulation.paths)
+    if job.control_variates:
+        samples = jnp.vstack([samples, hedge_gains(outcome, simulation.paths, market)])
+    if simulation.score is not None:
+        # The baseline is the mean of the other pairs, which this pair's score cannot know.
+        others = samples.sum(axis=-1, keepdims=True) - samples - mirrored(samples)
+        surprise = lax.stop_gradient(samples - others / (job.block_size - 2))
+        samples = samples + simulation.score * surprise
+    return Moments.of(pair_means(samples))
+
+
+def _gamma(contract: Contract, market: Market, simulation: Simulation) -> Array:
+    """The likelihood-ratio derivative of the pathwise delta.
+
+    A pathwise gamma misses every kink. But moving spot is the same as shifting the first step's
+    normal, whose density is smooth. Each path is run with that normal and with its negative, all
+    later noise held, which is Giles's (2009) vibrato estimator in antithetic form.
+    """
+    size, normal = simulation.first_size, simulation.first_normal
+    width = jnp.maximum(size, _LEAST_GAMMA_WIDTH)
+    # Rescaled by this, the first step's own noise is replaced by its mean.
+    noiseless = jnp.exp(size**2 / 2 - size * normal)
+
+    def total(level: Array) -> Array:
+        paths = simulation.paths.scaled(noiseless * level)
+        return _stacked(contract, contract.outcome(paths, market), paths).sum(axis=0)
+
+    def delta(shift: Array) -> Array:
+        # Under the index's own measure, so that a payoff linear in it adds no noise.
+        level = jnp.exp(width**2 / 2 + shift)
+        return jax.jvp(total, (level,), (jnp.ones_like(level),))[1]
+
+    up, down = lax.map(delta, jnp.stack([width * normal, -width * normal]))
+    return jnp.mean((up - down) * normal / (2 * width)) / market.spot**2

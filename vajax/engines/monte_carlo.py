@@ -1,0 +1,138 @@
+"""The Monte Carlo engine: blocks of antithetic paths, with hedges as control variates."""
+
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from vajax.contracts.contract import Contract
+from vajax.engines.controls import regression_weights
+from vajax.engines.engine import Engine
+from vajax.engines.estimators import Job, greeks_block, price_block, variable_count
+from vajax.engines.results import Greeks, Valuation
+from vajax.models.market import Market
+from vajax.numerics.blocks import Span, sum_blocks
+from vajax.numerics.checks import InputError, as_count, require_count, require_type, validity
+from vajax.numerics.moments import Moments
+from vajax.numerics.tracing import frozen, once_differentiable, replace
+
+_LARGEST_BLOCK = 1024
+_MOST_BLOCK_CELLS = 2**21
+# A Greek's standard error comes from the scatter of block means, so there must be enough blocks.
+_WANTED_BLOCKS = 64
+_PILOT_START = 2**30
+_CELLS_PER_TASK = 2**20
+
+
+def _as_key(key: Any) -> Any:
+    with jax.ensure_compile_time_eval():
+        if isinstance(key, int | np.integer) and not isinstance(key, bool):
+            return jax.random.key(key)
+        if eqx.is_array(key) and key.dtype == np.uint32:
+            return jax.random.wrap_key_data(key)
+    return key
+
+
+class MonteCarlo(Engine):
+    """Simulates any contract in any market, with a standard error on every figure.
+
+    `paths` counts both members of an antithetic pair and is rounded up to whole blocks, of 1,024
+    at most. Steps are no longer than 1/`steps_per_year`, nor than a policy's own periods. `key` is
+    a JAX key or a seed: the same one gives the same result on any number of cores.
+    """
+
+    paths: int = eqx.field(static=True, converter=as_count, default=100_000)
+    steps_per_year: int = eqx.field(static=True, converter=as_count, default=12)
+    key: Array = eqx.field(converter=_as_key, default=0)
+    control_variates: bool = eqx.field(static=True, default=True, kw_only=True)
+
+    name: ClassVar[str] = "monte-carlo"
+
+    def check_structure(self) -> None:
+        require_count("MonteCarlo.paths", self.paths, 2, 10**10)
+        require_count("MonteCarlo.steps_per_year", self.steps_per_year, 1, 10_000)
+        require_type("MonteCarlo.control_variates", self.control_variates, bool, "False")
+        is_key = eqx.is_array(self.key) and jnp.issubdtype(self.key.dtype, jax.dtypes.prng_key)
+        if not is_key or self.key.shape:
+            raise InputError(
+                f"MonteCarlo.key = {self.key!r} is not valid: give one key, such as "
+                "jax.random.key(0), or a whole number as a seed."
+            )
+
+    def refusal(self, contract: Contract, market: Market) -> str | None:
+        if not market.equity.has("step"):
+            return f"{type(market.equity).__name__} has no simulation step"
+        return None
+
+    def price(self, contract: Contract, market: Market) -> Valuation:
+        job = self._job(contract, market)
+        main, pilot, chunk = self._plan(job)
+        (sample,), (trial,) = sum_blocks(price_block, job, (main, pilot), chunk)
+        return _valuation(job, sample, _weights(job, trial))
+
+    def greeks(self, contract: Contract, market: Market) -> Greeks:
+        job = self._job(contract, market)
+        main, pilot, chunk = self._plan(job)
+        # The pilot goes through the Greeks' kernel too: that costs less than compiling another.
+        elements = (math.prod(contract.shape),) if contract.shape else ()
+        unknown = jnp.zeros((*elements, variable_count(job)))
+        ((trial, _),) = sum_blocks(greeks_block, (job, unknown), (pilot,), chunk)
+        weights = _weights(job, trial)
+        ((sample, blocks),) = sum_blocks(greeks_block, (job, weights.sum(axis=-2)), (main,), chunk)
+        return _greeks(job, _valuation(job, sample, weights), blocks)
+
+    def _job(self, contract: Contract, market: Market) -> Job:
+        contract, market = once_differentiable((contract, market), _second_derivative_error)
+        grid = contract.grid(self.steps_per_year)
+        largest = min(self.paths / _WANTED_BLOCKS, _MOST_BLOCK_CELLS / len(grid.times))
+        block_size = min(_LARGEST_BLOCK, 2 ** int(math.log2(max(largest, 8))))
+        return Job(contract, market, grid, self.key, block_size, self.control_variates)
+
+    def _plan(self, job: Job) -> tuple[Span, Span, int]:
+        """The main blocks, the pilot's that fit the controls, and the blocks in a task."""
+        blocks = max(8, math.ceil(self.paths / job.block_size))
+        pilot_paths = np.clip(self.paths // 32, 2048, 16384) if self.control_variates else 1
+        pilot = Span(_PILOT_START, math.ceil(pilot_paths / job.block_size))
+        chunk = min(_CELLS_PER_TASK // (job.block_size * len(job.grid.times)), pilot.count // 2)
+        return Span(0, blocks), pilot, max(1, chunk)
+
+
+def _second_derivative_error() -> InputError:
+    return InputError(
+        "A second derivative through MonteCarlo would miss the payoff's kinks: use "
+        "greeks(...).gamma, or Fourier() for other second derivatives."
+    )
+
+
+@eqx.filter_jit
+def _weights(job: Job, pilot: Moments) -> Array:
+    return regression_weights(pilot, len(job.contract.part_names))
+
+
+@eqx.filter_jit
+def _valuation(job: Job, sample: Moments, weights: Array) -> Valuation:
+    valid, names = validity(job.contract, job.market), job.contract.part_names
+    weights = valid * jnp.concatenate([weights, weights.sum(axis=-2, keepdims=True)], axis=-2)
+    values = jnp.einsum("...pv,...v->p...", weights, sample.mean)
+    variances = jnp.einsum("...pv,...vw,...pw->p...", weights, sample.variance_of_mean, weights)
+    values = values.reshape(-1, *job.contract.shape)
+    errors = frozen(jnp.sqrt(jnp.maximum(variances, 0)).reshape(values.shape))
+    parts, parts_errors = (dict(zip(names, x[:-1], strict=True)) for x in (values, errors))
+    return Valuation(values[-1], errors[-1], parts, parts_errors, MonteCarlo.name)
+
+
+@eqx.filter_jit
+def _greeks(job: Job, valuation: Valuation, blocks: Moments) -> Greeks:
+    market, zero = eqx.filter(job.market, eqx.is_inexact_array), jnp.zeros(())
+    unravel = ravel_pytree(Greeks.of(zero, zero, market, market, MonteCarlo.name))[1]
+    for _ in job.contract.shape:
+        unravel = jax.vmap(unravel)
+    valid, shape = validity(job.contract, job.market), (*job.contract.shape, -1)
+    greeks = unravel(valid * blocks.mean.reshape(shape))
+    errors = unravel(valid * jnp.sqrt(blocks.variance_of_mean).reshape(shape))
+    return replace(greeks, value=valuation.value, stderr=replace(errors, value=valuation.stderr))

@@ -1,0 +1,64 @@
+"""What the verbs return."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vajax.models.market import Market
+
+
+class Valuation(eqx.Module):
+    """A price, in the contract's money.
+
+    `parts` add up to `value`: claims are positive and income is negative. Standard errors are zero
+    unless the engine simulates. `method` names the engine, and says if it approximates the model.
+    """
+
+    value: Array
+    stderr: Array
+    parts: dict[str, Array]
+    parts_stderr: dict[str, Array]
+    method: str = eqx.field(static=True)
+
+    @classmethod
+    def without_noise(cls, parts: dict[str, Array], method: str) -> "Valuation":
+        value: Any = sum(parts.values())
+        return cls(value, jnp.zeros_like(value), parts, jax.tree.map(jnp.zeros_like, parts), method)
+
+
+class Greeks(eqx.Module):
+    """A value and its sensitivities.
+
+    `delta` is in index units, with guarantees fixed while the account moves with the index, and
+    `gamma` is its derivative in spot. `vega` is per unit of initial volatility and `rho` per unit
+    parallel shift of zero rates. `gradient` is shaped like the market, and `stderr` like this.
+    For an array of options, every leaf gains the array's axes in front.
+    """
+
+    value: Array
+    delta: Array
+    gamma: Array
+    vega: Array
+    rho: Array
+    gradient: Market
+    stderr: Any
+    method: str = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, value: Array, gamma: Array, gradient: Market, market: Market, method: str
+    ) -> "Greeks":
+        """From the gradient, with no standard errors yet."""
+        vega, rho = market.equity.vega(gradient.equity), gradient.curve.rates.sum(axis=-1)
+        return cls(value, gradient.spot, gamma, vega, rho, gradient, None, method)
+
+
+class FairFee(eqx.Module):
+    """The continuous yearly fee at which a policy is worth zero, and its standard error."""
+
+    value: Array
+    stderr: Array
+    method: str = eqx.field(static=True)

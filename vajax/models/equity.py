@@ -1,0 +1,98 @@
+"""What an engine may ask of an equity model.
+
+An equity model describes the martingale M(t) = S(t)·exp(−∫(r − q) dt) / S(0), and so knows
+nothing of rates or dividends. Write `cumulant` to price by Fourier and calibrate, and `step` to
+simulate. Either is enough alone.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from vajax.models.rates import Coupling
+from vajax.numerics.checks import Checked, InputError, ranges
+from vajax.numerics.noise import Noise
+
+
+class EquityStep(NamedTuple):
+    """One step of the volatility, for a block of paths.
+
+    The market completes it: log M moves by `drift − variance/2 + √variance·Z`, with Z a normal
+    that it correlates with rates. M is a martingale when exp(drift) has mean 1.
+    """
+
+    state: Any
+    #: The variance of the log return that is left once the volatility's own noise is known.
+    variance: Array
+    drift: Any = 0.0
+    #: The mean volatility over the step. Omitted: √(variance / dt).
+    volatility: Array | None = None
+    #: A standard normal standing for the volatility's Brownian step, to correlate with rates.
+    driver: Array | None = None
+    #: Any surprise in the volatility with conditional mean zero, for control variates.
+    surprise: Array | None = None
+    #: Zero in value. Its derivative is the score of draws not differentiated along the path.
+    score: Array | None = None
+
+
+class Equity(Checked):
+    """The base class of equity models."""
+
+    #: How many independent draws `step` takes.
+    drivers: ClassVar[int] = 0
+
+    def cumulant(self, z: Array, term: Array) -> Array:
+        """log E[M(term)^z] for complex z with real part in [0, 1], continuous in z."""
+        raise NotImplementedError
+
+    def step(self, state: Any, constants: Any, noise: list[Noise]) -> EquityStep:
+        """Advance one step. `constants` is that step's slice of `step_constants`."""
+        raise NotImplementedError
+
+    def step_constants(self, start: Array, dt: Array) -> Any:
+        """Whatever `step` needs that is the same on all paths, for all steps at once."""
+        return dt
+
+    def initial_state(self) -> Any:
+        """Today's volatility state: a tree of scalars."""
+        return ()
+
+    def vol_correlation(self) -> Array | None:
+        """The correlation of the index with its volatility; None if that is not random."""
+        return None
+
+    def expected_variance(self, state: Any, start: Array, end: Array) -> Array:
+        """Roughly E[∫ variance dt] given the state. It only shapes control variates."""
+        return 0.04 * (end - start)
+
+    def vega(self, gradient: Any) -> Array:
+        """The derivative in initial volatility, from a gradient shaped like this model."""
+        raise InputError(
+            f"{type(self).__name__} does not say what its vega is: give it a method "
+            "`vega(self, gradient)`, or use jax.grad of `price`."
+        )
+
+    def rate_cumulant(self, z: Array, term: Array, coupling: Coupling) -> Array:
+        """log E[(F(term)/F(0))^z] under the forward measure, with correlated Gaussian rates."""
+        raise NotImplementedError
+
+    def is_approximate_with_rates(self) -> bool:
+        """Whether `rate_cumulant` is an approximation."""
+        return False
+
+    def calibration_bounds(self) -> dict[str, tuple[float, float]]:
+        """The parameters that `calibrate` fits, with default bounds. Omitted: every quantity."""
+        return {name: (allowed.lower, allowed.upper) for name, allowed in ranges(self).items()}
+
+    def calibration_start(self, short_vol: Array, long_vol: Array) -> dict[str, Any]:
+        """A guess at parameters from the shortest and longest at-the-money volatilities."""
+        return {}
+
+    def has(self, capability: str) -> bool:
+        """Whether the model defines the named method."""
+        return getattr(type(self), capability) is not getattr(Equity, capability)
+
+
+def gaussian_cumulant(z: Array, variance: Array) -> Array:
+    """log E[M^z] for a lognormal M with mean 1."""
+    return 0.5 * z * (z - 1) * variance

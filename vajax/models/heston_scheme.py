@@ -1,0 +1,118 @@
+"""Andersen's (2008) quadratic-exponential step, with derivatives that survive zero variance.
+
+Differentiating the scheme as it stands gives tails so heavy that the sample mean is wrong and its
+standard error does not show it: near zero, the few paths that escape carry all of the derivative.
+Here the choice between zero and escape is differentiated by likelihood ratio, and only the size of
+the escape along the path. The choice between the two branches is held fixed: each matches the
+same two moments, so either gives a consistent derivative.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vajax.models.equity import EquityStep
+from vajax.models.heston_transform import Parameters
+from vajax.numerics.elementary import decay_integral, floored, quick_log, root
+from vajax.numerics.noise import Noise
+from vajax.numerics.tracing import with_slope_of
+
+_SWITCH = 1.5
+_LEAST_MEAN = 1e-12
+# Keeps the derivative in rho finite at ±1.
+_LEAST_OWN_SHARE = 1e-4
+
+
+class Constants(NamedTuple):
+    """Per step. The next variance has mean `decay·v + pull` and variance xi²·`spread`."""
+
+    xi: Array
+    decay: Array
+    pull: Array
+    spread_slope: Array
+    spread_constant: Array
+    #: The log return for each unit of (v' − mean) / xi.
+    leverage: Array
+    #: The variance left for the index's own noise is `own_slope·(v + v') + own_constant`.
+    own_slope: Array
+    own_constant: Array
+
+
+def step_constants(model: Parameters, dt: Array) -> Constants:
+    """The constants of steps of length `dt`."""
+    kappa, theta, xi, rho = model
+    decay, span = jnp.exp(-kappa * dt), decay_integral(kappa, dt)
+    # Weights of the end points in ∫v dt that give its exact mean, however fast the reversion.
+    weight = span / (1 + decay)
+    # The end points explain this share of the variance's Brownian motion; the rest acts as the
+    # index's own noise.
+    explained = rho**2 * jnp.where(dt > 0, 2 * weight / floored(dt, 1e-30), 1)
+    own_share = with_slope_of(jnp.maximum(1 - explained, _LEAST_OWN_SHARE), 1 - explained)
+    leverage = rho * (1 + kappa * weight) - explained * weight * xi / 2
+    # The martingale correction exists only below this, which binds for very long steps alone.
+    leverage = leverage / jnp.maximum(1, leverage * xi * span)
+    return Constants(
+        xi=jnp.broadcast_to(xi, dt.shape),
+        decay=decay,
+        pull=kappa * theta * span + _LEAST_MEAN,
+        spread_slope=decay * span,
+        spread_constant=kappa * theta * span**2 / 2,
+        leverage=leverage,
+        own_slope=own_share * weight,
+        own_constant=own_share * theta * (dt - 2 * weight),
+    )
+
+
+def step(variance: Array, constants: Constants, noise: Noise) -> EquityStep:
+    """One step for a block of paths. No quantity is divided by xi where xi can be zero."""
+    xi, leverage = constants.xi, constants.leverage
+    normal = noise.normal.astype(variance.dtype)
+    mean = constants.decay * variance + constants.pull
+    relative_spread = (constants.spread_slope * variance + constants.spread_constant) / mean**2
+    psi = xi**2 * relative_spread
+    quadratic = psi < _SWITCH
+
+    # Far from zero, (v' − mean) / xi = linear·Z + square·(Z² − 1).
+    centre = jnp.sqrt(1 - jnp.where(quadratic, psi, 0) / 2)
+    width = relative_spread / (2 + 2 * centre)
+    linear, square = 2 * mean * root(centre * width), mean * xi * width
+
+    # Near zero, v' is 0 or, with probability `escape`, exponential.
+    odds = jnp.where(quadratic, 2, (psi + 1) / 2)
+    tail = (1 - noise.uniform).astype(variance.dtype)
+    size = floored(-quick_log(lax.stop_gradient(odds) * tail), 0)
+    escaped = size > 0
+    mean_over_xi = mean / jnp.where(xi > 0, xi, 1)
+    log_odds_change = with_slope_of(0, odds) / lax.stop_gradient(odds)
+    score = log_odds_change * lax.stop_gradient(
+        jnp.where(quadratic, 0, jnp.where(escaped, -1, 1 / (odds - 1)))
+    )
+
+    surprise = jnp.where(
+        quadratic, linear * normal + square * (normal**2 - 1), mean_over_xi * (odds * size - 1)
+    )
+    after = jnp.where(quadratic, floored(mean + xi * surprise, 0), mean * odds * size)
+
+    # log E[exp(leverage·surprise)], which makes the index an exact martingale.
+    pole = leverage * jnp.where(quadratic, 2 * square, mean_over_xi * odds)
+    growth = 1 / (1 - pole)
+    shift = leverage * mean_over_xi
+    logarithm = quick_log(jnp.where(quadratic, growth, 1 + shift * growth))
+    correction = jnp.where(
+        quadratic, ((leverage * linear) ** 2 * growth + logarithm - pole) / 2, logarithm - shift
+    )
+
+    # Holding the escape's size fixed moves the uniform behind it, and rates must see that move.
+    density = jnp.exp(-(noise.normal**2) / 2) / math.sqrt(2 * math.pi)
+    moved = jnp.where(escaped, tail, noise.uniform / (odds - 1)) / density
+    return EquityStep(
+        state=after,
+        variance=constants.own_slope * (variance + after) + constants.own_constant,
+        drift=leverage * surprise - correction,
+        volatility=(root(variance) + root(after)) / 2,
+        driver=normal + log_odds_change * lax.stop_gradient(jnp.where(quadratic, 0, moved)),
+        surprise=surprise,
+        score=score,
+    )

@@ -1,0 +1,143 @@
+"""Gaussian short rates fitted to today's curve.
+
+The short rate is a sum of Ornstein-Uhlenbeck factors that start at zero, plus the function of
+time that reproduces the curve. Integrals of bond volatilities are taken by quadrature, which,
+unlike the closed forms, loses nothing as mean reversion passes through zero.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from vajax.numerics.checks import Checked, Range, quantity
+from vajax.numerics.elementary import decay_integral, root, small_cholesky
+from vajax.numerics.quadrature import gauss_legendre, graded
+
+REVERSION = Range(-0.2, 20, "a speed of mean reversion per year")
+RATE_VOLATILITY = Range(0, 0.25, "a yearly volatility of the short rate", decimal=True)
+_TIME_NODES = 48
+
+
+class Factors(NamedTuple):
+    """dx_i = −reversion_i·x_i dt + sigma_i dW_i, with a correlation matrix for the W_i."""
+
+    reversion: Array
+    sigma: Array
+    correlation: Array
+
+
+class RateStep(NamedTuple):
+    """Constants of an exact step, each with a leading axis of steps."""
+
+    decay: Array
+    duration: Array
+    #: The loading of a factor's integral on its own normalised Brownian step.
+    on_brownian: Array
+    #: Its loadings on normals that are independent of every Brownian step.
+    on_bridges: Array
+    brownian_size: Array
+
+
+class GaussianRates(Checked):
+    """The base class of Gaussian rate models. A subclass only lists its factors."""
+
+    @abc.abstractmethod
+    def factors(self) -> Factors: ...
+
+    def durations(self, left: Array) -> Array:
+        """Minus the derivative of a log bond price in each factor (the last axis)."""
+        return decay_integral(self.factors().reversion, jnp.asarray(left)[..., None])
+
+    def bond_volatilities(self, left: Array) -> Array:
+        """A bond's volatility from each factor (the last axis), `left` years before it pays."""
+        return self.factors().sigma * self.durations(left)
+
+    def bond_variance_rate(self, left: Array) -> Array:
+        """The instantaneous variance of a bond `left` years before it pays."""
+        loadings = self.bond_volatilities(left)
+        return ((loadings @ self.factors().correlation) * loadings).sum(axis=-1)
+
+    def variance(self, term: Array) -> Array:
+        """The variance of the short rate's integral from now to `term`."""
+        return time_integral(term, lambda t, left: self.bond_variance_rate(left))
+
+    def log_bond_adjustment(self, time: Array, maturity: Array) -> Array:
+        """log P(time, maturity) less the log forward bond price, where every factor is zero."""
+        return (self.variance(maturity - time) - self.variance(maturity) + self.variance(time)) / 2
+
+    def step_constants(self, dt: Array) -> RateStep:
+        """The exact joint law of the factors and their integrals over steps of length `dt`."""
+        reversion, sigma, correlation = self.factors()
+        points, weights = gauss_legendre(12)
+        durations = self.durations(dt[:, None] * points)
+        mean = jnp.einsum("q,sqi->si", weights, durations)
+        centred = durations - mean[:, None]
+        shape = jnp.einsum("q,sqi,sqj->sij", weights, centred, centred)
+        size = sigma * root(dt)[:, None]
+        return RateStep(
+            decay=jnp.exp(-reversion * dt[:, None]),
+            duration=self.durations(dt),
+            on_brownian=size * mean,
+            on_bridges=size[..., None] * small_cholesky(shape * correlation),
+            brownian_size=size,
+        )
+
+    def step(
+        self, state: list[Array], constants: RateStep, brownian: list[Array], bridges: list[Array]
+    ) -> tuple[list[Array], Array]:
+        """The factors after a step, and their summed integral over it."""
+        reversion = self.factors().reversion
+        after, integrals = [], []
+        for i, factor in enumerate(state):
+            surprise = constants.on_brownian[i] * brownian[i] + sum(
+                constants.on_bridges[i, j] * bridges[j] for j in range(i + 1)
+            )
+            shock = constants.brownian_size[i] * brownian[i] - reversion[i] * surprise
+            after.append(constants.decay[i] * factor + shock)
+            integrals.append(constants.duration[i] * factor + surprise)
+        return after, sum(integrals[1:], integrals[0])
+
+
+class HullWhite(GaussianRates):
+    """dr = (θ(t) − mean_reversion·r) dt + sigma dW, with θ fitted to the market's curve.
+
+    `mean_reversion` is per year and may be zero or slightly negative. `sigma` is a normal
+    volatility: 0.01 is 100 basis points a year. Hull and White (1990).
+    """
+
+    mean_reversion: Array = quantity(REVERSION)
+    sigma: Array = quantity(RATE_VOLATILITY)
+
+    def factors(self) -> Factors:
+        return Factors(self.mean_reversion[None], self.sigma[None], jnp.ones((1, 1)))
+
+
+def time_integral(term: Array, integrand: Callable[[Array, Array], Array]) -> Array:
+    """∫ integrand(t, term − t) dt from 0 to `term`. The times gain a last axis."""
+    points, weights = graded(_TIME_NODES)
+    term = jnp.asarray(term)
+    values = integrand(term[..., None] * points, term[..., None] * (1 - points))
+    return term * (values * weights).sum(axis=-1)
+
+
+class Coupling(NamedTuple):
+    """All that an equity model's transform needs to know of rates, by years `left` to expiry."""
+
+    rates: GaussianRates
+    equity_rate: Array
+    vol_rate: Array
+
+    def equity(self, left: Array) -> Array:
+        """The covariance rate of the index's Brownian motion with minus the log bond price."""
+        return self.rates.bond_volatilities(left) @ self.equity_rate
+
+    def vol(self, left: Array) -> Array:
+        """The same for the volatility's Brownian motion."""
+        return self.rates.bond_volatilities(left) @ self.vol_rate
+
+    def variance(self, term: Array) -> Array:
+        """What rates alone add to the variance of the log forward."""
+        return self.rates.variance(term)

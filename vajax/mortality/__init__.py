@@ -1,0 +1,1 @@
+"""Who survives: mortality laws, life tables and the insured life."""

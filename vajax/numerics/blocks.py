@@ -1,0 +1,126 @@
+"""Summing blocks of work on every core, with a result that does not depend on how many."""
+
+import collections
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vajax.numerics.moments import Moments
+from vajax.numerics.tracing import is_eager
+
+#: Takes shared arguments and a block's number; gives a tuple of `Moments`.
+Kernel = Callable[[Any, Array], tuple[Moments, ...]]
+#: XLA keeps to 256-bit vectors unless asked. Other devices ignore this.
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+
+
+class Span(NamedTuple):
+    """`count` consecutive blocks from number `first`."""
+
+    first: int
+    count: int
+
+
+def sum_blocks(
+    kernel: Kernel, arguments: Any, spans: tuple[Span, ...], chunk: int
+) -> list[tuple[Moments, ...]]:
+    """The merged moments of each span, in memory that does not grow with the number of blocks.
+
+    XLA does not spread small blocks over cores, so known arguments run on threads, `chunk` blocks
+    at a time, and merge in order. Traced arguments run as one differentiable loop.
+    """
+    if not is_eager(arguments):
+        return _traced(kernel, arguments, spans)
+    arrays, static = eqx.partition(arguments, eqx.is_array)
+    leaves, layout = jax.tree.flatten(arrays)
+    static_leaves, static_layout = jax.tree.flatten(static)
+    recipe = _Recipe(kernel, layout, tuple(static_leaves), static_layout)
+    compiled = _compile(recipe, tuple(jax.typeof(leaf) for leaf in leaves))
+    leaves = jax.device_put(leaves)
+
+    def run(span: Span) -> tuple[Moments, ...]:
+        return jax.device_get(compiled(leaves, np.int32(span.first), np.int32(span.count)))
+
+    def pieces(span: Span) -> Iterator[Span]:
+        starts = range(0, span.count, chunk)
+        return (Span(span.first + start, min(chunk, span.count - start)) for start in starts)
+
+    return [functools.reduce(_merge, _in_order(run, pieces(span))) for span in spans]
+
+
+class _Recipe(NamedTuple):
+    kernel: Kernel
+    layout: Any
+    static_leaves: tuple[Any, ...]
+    static_layout: Any
+
+
+@functools.lru_cache(maxsize=128)
+def _compile(recipe: _Recipe, types: tuple[Any, ...]) -> Any:
+    def chunk(leaves: list[Array], first: Array, count: Array) -> tuple[Moments, ...]:
+        static = jax.tree.unflatten(recipe.static_layout, recipe.static_leaves)
+        arguments = eqx.combine(jax.tree.unflatten(recipe.layout, leaves), static)
+        block = jax.jit(lambda number: recipe.kernel(arguments, number))
+        return lax.fori_loop(
+            first, first + count, lambda number, total: _merge(total, block(number)), _empty(block)
+        )
+
+    shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+    jitted = jax.jit(chunk, compiler_options=WIDE_VECTORS)
+    return jitted.lower(shapes, np.int32(0), np.int32(0)).compile()
+
+
+@eqx.filter_jit
+def _traced(kernel: Kernel, arguments: Any, spans: tuple[Span, ...]) -> list[tuple[Moments, ...]]:
+    # One loop for all spans, so that the kernel compiles once.
+    block = jax.jit(lambda number: kernel(arguments, number))
+    counts = [span.count for span in spans]
+    numbers = np.concatenate([span.first + np.arange(span.count, dtype=np.int32) for span in spans])
+
+    @jax.checkpoint
+    def add(totals: list[Any], task: tuple[Array, Array]) -> tuple[list[Any], None]:
+        number, owner = task
+        moments = block(number)
+        return [
+            _merge(total, jax.tree.map(lambda x, i=i: jnp.where(owner == i, x, 0), moments))
+            for i, total in enumerate(totals)
+        ], None
+
+    owners = np.repeat(np.arange(len(spans)), counts)
+    return lax.scan(add, [_empty(block)] * len(spans), (numbers, owners))[0]
+
+
+def _empty(block: Any) -> tuple[Moments, ...]:
+    shapes = block.eval_shape(np.int32(0))
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def _merge(first: tuple[Moments, ...], second: tuple[Moments, ...]) -> tuple[Moments, ...]:
+    return tuple(a.merged(b) for a, b in zip(first, second, strict=True))
+
+
+def _in_order(run: Callable[[Span], Any], spans: Iterator[Span]) -> Iterator[Any]:
+    """`map` on threads, with a bounded queue."""
+    workers = usable_cores()
+    with ThreadPoolExecutor(workers) as pool:
+        queue: collections.deque[Any] = collections.deque()
+        for span in spans:
+            queue.append(pool.submit(run, span))
+            if len(queue) > 2 * workers:
+                yield queue.popleft().result()
+        yield from (future.result() for future in queue)
+
+
+def usable_cores() -> int:
+    """The number of cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -1,0 +1,130 @@
+"""Elementary functions whose values and derivatives stay finite and accurate at their limits."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+TINY = 1e-30
+_SERIES_RADIUS = 0.05
+_DECAY_SERIES = [(-1) ** n / math.factorial(n + 1) for n in range(9)]
+_LOG_SERIES = [(-1) ** n / (n + 1) for n in range(12)]
+_SINE_SERIES = [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)]
+_COSINE_SERIES = [(-1) ** n / math.factorial(2 * n) for n in range(11)]
+
+
+def horner(coefficients: Sequence[Any], x: Array) -> Array:
+    """The polynomial with these coefficients, lowest power first."""
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def floored(x: Array, floor: Any) -> Array:
+    """max(x, floor), cheaper to differentiate than `jnp.maximum`. NaN stays NaN."""
+    return jnp.where(x < floor, floor, x)
+
+
+def root(x: Array) -> Array:
+    """The square root, with derivative zero rather than infinity at zero."""
+    return jnp.sqrt(floored(x, TINY))
+
+
+def _is_small(x: Array) -> Array:
+    return jnp.abs(x.real) + jnp.abs(x.imag) < _SERIES_RADIUS
+
+
+def mean_decay(x: Array) -> Array:
+    """(1 − exp(−x)) / x, real or complex."""
+    small = _is_small(x)
+    large = jnp.where(small, 1, x)
+    return jnp.where(
+        small, horner(_DECAY_SERIES, jnp.where(small, x, 0)), (1 - exp(-large)) / large
+    )
+
+
+def decay_integral(speed: Array, time: Array) -> Array:
+    """The integral of exp(−speed·s) from 0 to `time`, for any sign of `speed`."""
+    return time * mean_decay(speed * time)
+
+
+def log1p_ratio(x: Array) -> Array:
+    """log(1 + x) / x, real or complex."""
+    small = _is_small(x)
+    large = jnp.where(small, 1, x)
+    return jnp.where(small, horner(_LOG_SERIES, jnp.where(small, x, 0)), log(1 + large) / large)
+
+
+def quick_log(x: Array) -> Array:
+    """The logarithm to single precision, which vectorises where the double one does not."""
+    return jnp.log(x.astype(jnp.float32)).astype(x.dtype)
+
+
+@jax.custom_jvp
+def cos_sin(x: Array) -> tuple[Array, Array]:
+    """Cosine and sine by polynomials: XLA's own call a scalar routine on a CPU."""
+    turns = jnp.round(x / math.pi)
+    # π in two parts, so that the reduction stays exact for millions of turns.
+    angle = (x - turns * 3.140625) - turns * 9.676535897932384626e-4
+    sign = 1 - 2 * jnp.abs(turns - 2 * jnp.round(turns / 2))
+    square = angle * angle
+    return sign * horner(_COSINE_SERIES, square), sign * angle * horner(_SINE_SERIES, square)
+
+
+@cos_sin.defjvp
+def _cos_sin_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    cos, sin = cos_sin(primals[0])
+    return (cos, sin), (-sin * tangents[0], cos * tangents[0])
+
+
+@jax.custom_jvp
+def exp(x: Array) -> Array:
+    """The exponential, real or complex, from parts that vectorise."""
+    if not jnp.iscomplexobj(x):
+        return jnp.exp(x)
+    size, (cos, sin) = jnp.exp(x.real), cos_sin(x.imag)
+    return jax.lax.complex(size * cos, size * sin)
+
+
+exp.defjvps(lambda tangent, value, x: tangent * value)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The principal logarithm, real or complex, without XLA's slow guards against overflow."""
+    if not jnp.iscomplexobj(x):
+        return jnp.log(x)
+    return jax.lax.complex(0.5 * jnp.log(x.real**2 + x.imag**2), jnp.arctan2(x.imag, x.real))
+
+
+log.defjvps(lambda tangent, value, x: tangent / x)
+
+
+@jax.custom_jvp
+def complex_root(x: Array) -> Array:
+    """The principal square root of a complex number other than zero."""
+    larger = jnp.sqrt((jnp.sqrt(x.real**2 + x.imag**2) + jnp.abs(x.real)) / 2)
+    smaller = jnp.abs(x.imag) / (2 * larger)
+    right = x.real >= 0
+    return jax.lax.complex(
+        jnp.where(right, larger, smaller), jnp.copysign(jnp.where(right, smaller, larger), x.imag)
+    )
+
+
+complex_root.defjvps(lambda tangent, value, x: tangent / (2 * value))
+
+
+def small_cholesky(matrix: Array) -> Array:
+    """The lower factor of small matrices (the last two axes) that may be singular."""
+    size = matrix.shape[-1]
+    columns: list[Array] = []
+    for j in range(size):
+        column = matrix[..., j] - sum(earlier * earlier[..., j, None] for earlier in columns)
+        pivot = column[..., j, None]
+        usable = (pivot > 1e-14 * matrix[..., j, j, None] + TINY) & (jnp.arange(size) >= j)
+        columns.append(jnp.where(usable, column / root(pivot), 0))
+    return jnp.stack(columns, axis=-1)

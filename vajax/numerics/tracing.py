@@ -1,0 +1,68 @@
+"""Telling known values from traced ones, and controlling what autodiff sees."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.core import Tracer
+
+Tree = TypeVar("Tree")
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or None under `jit` or `vmap`. `grad` does not hide it."""
+    if isinstance(value, Tracer):
+        value = lax.stop_gradient(value)
+    return None if isinstance(value, Tracer) else np.asarray(value)
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether work on `tree` would run now, and not be staged, batched or differentiated."""
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree)):
+        return False
+    return not isinstance(lax.neg(np.float32(0)), Tracer)
+
+
+def frozen(tree: Tree) -> Tree:
+    """The same values, as constants to autodiff."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def with_slope_of(value: Any, slope_source: Array) -> Array:
+    """`value`, with the derivatives of `slope_source`."""
+    return lax.stop_gradient(value) + (slope_source - lax.stop_gradient(slope_source))
+
+
+def replace(tree: Tree, **fields: Any) -> Tree:
+    """A copy of a module with some fields changed and no checks run."""
+    return eqx.tree_at(
+        lambda module: [getattr(module, name) for name in fields],
+        tree,
+        list(fields.values()),
+        is_leaf=lambda node: node is None,
+    )
+
+
+def once_differentiable(tree: Tree, refuse: Callable[[], Exception]) -> Tree:
+    """`tree` unchanged, but a second derivative through it raises `refuse()`."""
+    if not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree)):
+        return tree
+
+    @jax.custom_jvp
+    def inner(leaf: Array) -> Array:
+        return leaf
+
+    @inner.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        raise refuse()
+
+    @jax.custom_jvp
+    def outer(leaf: Array) -> Array:
+        return leaf
+
+    outer.defjvp(lambda primals, tangents: (inner(primals[0]), tangents[0]))
+    return jax.tree.map(lambda leaf: outer(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)

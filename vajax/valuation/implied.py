@@ -1,0 +1,58 @@
+"""Implied volatility."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vajax.contracts.european import European
+from vajax.models.black import implied_deviation, intrinsic
+from vajax.models.market import Market
+from vajax.models.quotes import common_shape
+from vajax.numerics.checks import InputError, as_floats, recheck, require_type, validity
+from vajax.numerics.tracing import frozen, known
+
+
+def implied_vol(option: European, market: Market, price: Any) -> Array:
+    """The Black volatility at which a `Put` or `Call` is worth `price`. Arrays broadcast.
+
+    Only the market's spot, curve and dividend yield are used. Derivatives are implicit. A price
+    that no volatility gives raises `InputError`, or under `jit` or `vmap` gives NaN.
+    """
+    require_type("option", option, European, "Put(strike=100.0, term=1.0)")
+    require_type(
+        "market", market, Market, "Market(100.0, YieldCurve.flat(0.04), BlackScholes(0.2))"
+    )
+    price = as_floats(price)
+    require_type("price", price, Array, "price(option, market).value")
+    common_shape("implied_vol", {"strike": option.strike, "term": option.term, "price": price})
+    recheck(option, market)
+    vol = _implied_vol(option, market, price)
+    if (vols := known(vol)) is not None and not np.isfinite(vols).all():
+        raise _no_volatility(*frozen((option, market, price)), np.isfinite(vols))
+    return vol
+
+
+@eqx.filter_jit
+def _implied_vol(option: European, market: Market, price: Array) -> Array:
+    undiscounted = price / market.curve.discount(option.term)
+    forward = market.forward(option.term)
+    deviation = implied_deviation(undiscounted, forward, option.strike, option.sign)
+    return validity(option, market) * deviation / jnp.sqrt(option.term)
+
+
+def _no_volatility(option: European, market: Market, price: Array, solved: Any) -> InputError:
+    strike, term, value = (
+        np.broadcast_to(x, solved.shape)[~solved][0] for x in (option.strike, option.term, price)
+    )
+    if term == 0:
+        return InputError("An option with term = 0 has no implied volatility: give a later term.")
+    forward, discount = market.forward(term), market.curve.discount(term)
+    lowest = discount * intrinsic(forward, strike, option.sign)
+    highest = discount * (forward if option.sign > 0 else strike)
+    return InputError(
+        f"price = {value:g} at strike {strike:g} and term {term:g} has no implied volatility: give "
+        f"a price from {lowest:.6g} to below {highest:.6g}, or check the curve and dividend yield."
+    )

@@ -1,0 +1,73 @@
+"""`price` and `greeks`, and the choice of engine."""
+
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from vajax.contracts.contract import Contract
+from vajax.engines.closed_form import ClosedForm
+from vajax.engines.engine import Engine
+from vajax.engines.fourier import Fourier
+from vajax.engines.monte_carlo import MonteCarlo
+from vajax.engines.results import Greeks, Valuation
+from vajax.models.market import Market
+from vajax.numerics.checks import InputError, recheck, require_type
+from vajax.numerics.tracing import known
+
+_Result = TypeVar("_Result", Valuation, Greeks)
+_FASTEST_FIRST = (ClosedForm, Fourier, MonteCarlo)
+
+
+def price(contract: Contract, market: Market, engine: Engine | None = None) -> Valuation:
+    """The contract's value today, by part. For a policy it is claims less fee income.
+
+    With no engine, the fastest that can do the job is used. The result is differentiable in every
+    number of the contract and the market.
+    """
+    return _finite(choose_engine(contract, market, engine).price(contract, market))
+
+
+def greeks(contract: Contract, market: Market, engine: Engine | None = None) -> Greeks:
+    """The value, delta, gamma, vega, rho and the gradient in every number of the market."""
+    return _finite(choose_engine(contract, market, engine).greeks(contract, market))
+
+
+def choose_engine(contract: Contract, market: Market, engine: Engine | None) -> Engine:
+    """Check the inputs, and return `engine` if it can do the job or else the fastest that can."""
+    require_type("contract", contract, Contract, "Put(strike=100.0, term=1.0)")
+    require_type(
+        "market", market, Market, "Market(100.0, YieldCurve.flat(0.04), BlackScholes(0.2))"
+    )
+    require_type("engine", engine, Engine | None, "MonteCarlo() or Fourier()")
+    recheck(contract, market)
+    reason = None if engine is None else engine.refusal(contract, market)
+    if engine is not None and reason is None:
+        return engine
+    reasons = []
+    for kind in _FASTEST_FIRST:
+        candidate = kind()
+        reasons.append(candidate.refusal(contract, market))
+        if reasons[-1] is not None:
+            continue
+        if engine is None:
+            return candidate
+        raise InputError(
+            f"{type(engine).__name__}() cannot value this {type(contract).__name__}: {reason}. "
+            f"Use {kind.__name__}() (engine {kind.name}), or give no engine."
+        )
+    listed = "; ".join(
+        f"{kind.name}: {why}" for kind, why in zip(_FASTEST_FIRST, reasons, strict=True)
+    )
+    raise InputError(f"No engine can value this {type(contract).__name__} ({listed}).")
+
+
+def _finite(result: _Result) -> _Result:
+    for path, leaf in jax.tree.leaves_with_path(result):
+        values = known(leaf)
+        if values is not None and not np.isfinite(values).all():
+            raise InputError(
+                f"The {result.method} engine gave {jax.tree_util.keystr(path)[1:]} = {values}: "
+                "the model overflows on these inputs. Check their units, or shorten the term."
+            )
+    return result
