@@ -74,7 +74,8 @@ def _expected_minimum(
     cumulant: Callable[[Array, Array], Array], log_strike: Array, term: Array
 ) -> tuple[Array, Array]:
     """E[min(M, exp(log_strike))] for M of mean 1, and whether M is certain to be 1."""
-    term = term[..., None]
+    rank = max(term.ndim, log_strike.ndim)
+    term = term.reshape((1,) * (rank - term.ndim) + term.shape + (1,))
     profile = lax.stop_gradient(cumulant(jnp.asarray(0.5 + 1j * _LADDER), term).real)
     edges = _panel_edges(profile)
     centre, half_width = (edges[..., 1:] + edges[..., :-1]) / 2, jnp.diff(edges) / 2
@@ -83,12 +84,15 @@ def _expected_minimum(
 
     # The transform oscillates too. Its mean frequency on a panel moves into the exact wave.
     phase = lax.stop_gradient(log_transform.imag)
-    drift = (phase[..., -1] - phase[..., 0]) / (2 * filon.POINTS[-1])
-    smooth = exp(log_transform - 1j * drift[..., None] * filon.POINTS) * (1 / (u * u + 0.25))
-    k = log_strike[..., None]
-    panels = half_width * filon.wave_integral(smooth, drift - half_width * k, -centre * k)
+    drift = (phase[..., -1] - phase[..., 0]) / (u[..., -1] - u[..., 0])
+    smooth = exp(log_transform - 1j * drift[..., None] * (u - centre[..., None])) / (u * u + 0.25)
+    # Panels go first, so that loops over strikes are innermost and vectorise.
+    centre, half_width, drift = (jnp.moveaxis(x, -1, 0) for x in (centre, half_width, drift))
+    panels = half_width * filon.wave_integral(
+        jnp.moveaxis(smooth, -2, 0), half_width * (drift - log_strike), -centre * log_strike
+    )
     certain = profile[..., 0] > -_LEAST_LOG_VARIANCE
-    return jnp.exp(log_strike / 2) / math.pi * panels.sum(axis=-1), certain
+    return jnp.exp(log_strike / 2) / math.pi * panels.sum(axis=0), certain
 
 
 def _panel_edges(profile: Array) -> Array:

@@ -26,7 +26,8 @@ _MOST_BLOCK_CELLS = 2**21
 # A Greek's standard error comes from the scatter of block means, so there must be enough blocks.
 _WANTED_BLOCKS = 64
 _PILOT_START = 2**30
-_CELLS_PER_TASK = 2**20
+# Each task maps its working memory afresh, which a long task pays for once.
+_CELLS_PER_TASK = 2**22
 
 
 def _as_key(key: Any) -> Any:
@@ -98,8 +99,11 @@ class MonteCarlo(Engine):
         blocks = max(8, math.ceil(self.paths / job.block_size))
         pilot_paths = np.clip(self.paths // 32, 2048, 16384) if self.control_variates else 1
         pilot = Span(_PILOT_START, math.ceil(pilot_paths / job.block_size))
-        chunk = min(_CELLS_PER_TASK // (job.block_size * len(job.grid.times)), pilot.count // 2)
-        return Span(0, blocks), pilot, max(1, chunk)
+        return (
+            Span(0, blocks),
+            pilot,
+            max(1, _CELLS_PER_TASK // (job.block_size * len(job.grid.times))),
+        )
 
 
 def _second_derivative_error() -> InputError:

@@ -2,6 +2,8 @@
 
 import collections
 import functools
+import itertools
+import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -18,8 +20,13 @@ from vajax.numerics.tracing import is_eager
 
 #: Takes shared arguments and a block's number; gives a tuple of `Moments`.
 Kernel = Callable[[Any, Array], tuple[Moments, ...]]
-#: XLA keeps to 256-bit vectors unless asked. Other devices ignore this.
-WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+# XLA keeps to 256-bit vectors unless asked, and its own threads would only contend with ours.
+# Other devices ignore these.
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
 
 
 class Span(NamedTuple):
@@ -34,7 +41,7 @@ def sum_blocks(
 ) -> list[tuple[Moments, ...]]:
     """The merged moments of each span, in memory that does not grow with the number of blocks.
 
-    XLA does not spread small blocks over cores, so known arguments run on threads, `chunk` blocks
+    XLA does not spread small blocks over cores, so known arguments run on threads, at most `chunk` blocks
     at a time, and merge in order. Traced arguments run as one differentiable loop.
     """
     if not is_eager(arguments):
@@ -50,8 +57,10 @@ def sum_blocks(
         return jax.device_get(compiled(leaves, np.int32(span.first), np.int32(span.count)))
 
     def pieces(span: Span) -> Iterator[Span]:
-        starts = range(0, span.count, chunk)
-        return (Span(span.first + start, min(chunk, span.count - start)) for start in starts)
+        # A power of two of even tasks keeps common numbers of cores equally busy.
+        tasks = min(span.count, max(2, 2 ** math.ceil(math.log2(span.count / chunk))))
+        edges = (span.first + span.count * task // tasks for task in range(tasks + 1))
+        return (Span(first, end - first) for first, end in itertools.pairwise(edges))
 
     return [functools.reduce(_merge, _in_order(run, pieces(span))) for span in spans]
 
@@ -74,8 +83,12 @@ def _compile(recipe: _Recipe, types: tuple[Any, ...]) -> Any:
         )
 
     shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
-    jitted = jax.jit(chunk, compiler_options=WIDE_VECTORS)
-    return jitted.lower(shapes, np.int32(0), np.int32(0)).compile()
+    lowered = jax.jit(chunk).lower(shapes, np.int32(0), np.int32(0))
+    try:
+        return lowered.compile(_CPU_OPTIONS)
+    except jax.errors.JaxRuntimeError:
+        # The options only tune speed, and XLA renames them from time to time.
+        return lowered.compile()
 
 
 @eqx.filter_jit

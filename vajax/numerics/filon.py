@@ -8,17 +8,16 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.polynomial import legendre
 
-from vajax.numerics.elementary import cos_sin, horner
+from vajax.numerics.elementary import cos_sin
 
 NODES = 16
 POINTS, _WEIGHTS = legendre.leggauss(NODES)
 # Below this frequency the wave's Taylor series converges without cancellation; above it,
 # integration by parts does.
 _CROSSOVER = 4.0
-_TAYLOR_TERMS = 30
 
 
 @functools.cache
@@ -26,40 +25,41 @@ def _matrices() -> tuple[np.ndarray, np.ndarray]:
     """Maps from values to Legendre coefficients, and from those to both series' coefficients."""
     degrees = np.arange(NODES)
     to_legendre = legendre.legvander(POINTS, NODES - 1) * _WEIGHTS[:, None] * (degrees + 0.5)
-    x, weights = legendre.leggauss(NODES + _TAYLOR_TERMS)
+    x, weights = legendre.leggauss(2 * NODES)
     taylor = [
         1j**k / math.factorial(k) * (weights * x**k) @ legendre.legvander(x, NODES - 1)
-        for k in range(_TAYLOR_TERMS)
+        for k in range(2 * NODES)
     ]
     right = [1j ** (k - 1) * legendre.legval(1, legendre.legder(np.eye(NODES), k)) for k in degrees]
     left = [-((-1.0) ** (degrees + k)) * row for k, row in enumerate(right)]
-    series = np.stack(taylor + right + left, axis=-1)
-    # Real forms, acting on real parts followed by imaginary parts.
-    return np.kron(np.eye(2), to_legendre), np.block(
-        [[series.real, series.imag], [-series.imag, series.real]]
-    )
+    # Axes: power; Taylor or by parts; low and high terms, or right and left ends; degree.
+    series = np.array(taylor + right + left).reshape(2, 2, NODES, NODES).transpose(2, 0, 1, 3)
+    return to_legendre, series
 
 
 def wave_integral(values: Array, frequency: Array, phase: Array) -> Array:
     """The real part of ∫ g(x)·exp(i·(frequency·x + phase)) dx over [−1, 1].
 
-    `values` holds the complex g at `POINTS` on its last axis. The other axes broadcast against
-    `frequency` and `phase`.
+    `values` holds the complex g at `POINTS` on its last axis. Its other axes broadcast against
+    those of `frequency` and `phase`, which have as many.
     """
     to_legendre, to_series = _matrices()
     # Two products, not one: rounding in the high derivatives must scale with the high degrees.
-    series = (jnp.concatenate([values.real, values.imag], axis=-1) @ to_legendre) @ to_series
-    rows = list(jnp.moveaxis(series, -1, 0))
-    real, imaginary = rows[: len(rows) // 2], rows[len(rows) // 2 :]
-
-    def turned(start: int, count: int, x: Array, angle: Array) -> Array:
-        cos, sin = cos_sin(angle)
-        span = slice(start, start + count)
-        return cos * horner(real[span], x) - sin * horner(imaginary[span], x)
-
+    series = jnp.tensordot(to_series, values @ to_legendre, (-1, -1))
     slow = jnp.abs(frequency) < _CROSSOVER
-    period = 1 / jnp.where(slow, _CROSSOVER, frequency)
-    by_taylor = turned(0, _TAYLOR_TERMS, jnp.where(slow, frequency, 0), phase)
-    right = turned(_TAYLOR_TERMS, NODES, period, phase + frequency)
-    left = turned(_TAYLOR_TERMS + NODES, NODES, period, phase - frequency)
-    return jnp.where(slow, by_taylor, period * (right + left))
+    x = jnp.where(slow, frequency, 1 / jnp.where(slow, 1, frequency))
+
+    # A loop, not an expression: its derivatives then compile ten times sooner.
+    def horner_step(totals: list[Array], rows: Array) -> tuple[list[Array], None]:
+        pairs = [part[:, half] for half in range(2) for part in (rows.real, rows.imag)]
+        return [t * x + jnp.where(slow, *pair) for t, pair in zip(totals, pairs, strict=True)], None
+
+    def turned(real: Array, imaginary: Array, angle: Array) -> Array:
+        cos, sin = cos_sin(angle)
+        return cos * real - sin * imaginary
+
+    totals = lax.scan(horner_step, [jnp.zeros_like(x)] * 4, series, reverse=True)[0]
+    turn = jnp.where(slow, 0, frequency)
+    first = turned(totals[0], totals[1], phase + turn)
+    second = turned(totals[2], totals[3], phase - turn)
+    return jnp.where(slow, first + x**NODES * second, x * (first + second))
