@@ -19,6 +19,10 @@ from vajax.engines.closed_form import ClosedForm
 from vajax.engines.fourier import Fourier
 from vajax.engines.monte_carlo import MonteCarlo
 from vajax.engines.results import FairFee, Greeks, Valuation
+from vajax.io.curves import read_curve
+from vajax.io.job import read_job
+from vajax.io.mortality import read_mortality
+from vajax.io.quotes import read_vol_quotes
 from vajax.models.black_scholes import BlackScholes
 from vajax.models.correlation import Correlation
 from vajax.models.curve import YieldCurve
@@ -27,6 +31,7 @@ from vajax.models.heston import Heston
 from vajax.models.market import Market
 from vajax.models.quotes import VolQuotes
 from vajax.models.rates import HullWhite
+from vajax.mortality.base import Mortality
 from vajax.mortality.life import Life
 from vajax.mortality.makeham import Makeham
 from vajax.mortality.table import LifeTable
@@ -59,6 +64,7 @@ __all__ = [
     "Makeham",
     "Market",
     "MonteCarlo",
+    "Mortality",
     "Premium",
     "Put",
     "Ratchet",
@@ -72,4 +78,8 @@ __all__ = [
     "greeks",
     "implied_vol",
     "price",
+    "read_curve",
+    "read_job",
+    "read_mortality",
+    "read_vol_quotes",
 ]

@@ -1,0 +1,146 @@
+"""Building the library's modules from the tables of a job, field by field."""
+
+import dataclasses
+import inspect
+import types
+import typing
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vajax.io.curves import read_curve
+from vajax.io.mortality import read_mortality
+from vajax.io.quotes import read_vol_quotes
+from vajax.io.registry import FAMILIES
+from vajax.io.section import Section
+from vajax.io.text import naming
+from vajax.models.curve import YieldCurve
+from vajax.models.quotes import VolQuotes
+from vajax.mortality.base import Mortality
+from vajax.numerics.checks import InputError, require_choice
+
+_READERS: dict[type, Callable[..., Any]] = {
+    Mortality: read_mortality,
+    VolQuotes: read_vol_quotes,
+    YieldCurve: read_curve,
+}
+
+
+def keys_of(kind: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind) if field.init]
+
+
+def read_key(section: Section, key: str, kind: Any) -> Any:
+    """The value under a key, as a field annotated with `kind` wants it."""
+    if typing.get_origin(kind) in (types.UnionType, typing.Union):
+        kind = typing.get_args(kind)[0]
+    if typing.get_origin(kind) is tuple:
+        items = {f"{key}[{i}]": item for i, item in enumerate(section.get(key, list))}
+        return tuple(read_key(section.having(items), at, typing.get_args(kind)[0]) for at in items)
+    if kind in (bool, str):
+        return section.get(key, kind)
+    if kind in (int, float):
+        return section.get(key, float)
+    if not dataclasses.is_dataclass(kind):
+        return section.numbers(key)
+    return _module(section, key, typing.cast(type, kind))
+
+
+def construct(kind: type, section: Section, also: Iterable[str] = (), /, **given: Any) -> Any:
+    """A `kind` whose fields are the section's keys, or else `given`. `also` are keys to skip."""
+    section.allow([*also, *keys_of(kind)])
+    hints = typing.get_type_hints(kind)
+    for field in dataclasses.fields(kind):
+        if field.name in given or not field.init:
+            continue
+        if field.name in section:
+            given[field.name] = read_key(section, field.name, hints[field.name])
+        elif field.default is field.default_factory is dataclasses.MISSING:
+            allowed = field.metadata.get("range")
+            section.require(field.name, allowed.meaning if allowed else "it a value")
+    try:
+        return kind(**given)
+    except InputError as error:
+        message, owner = str(error), f"{kind.__name__}."
+        if message.startswith(owner):
+            raise InputError(section.name(message.removeprefix(owner))) from None
+        raise InputError(f"{section.place}: {message}") from None
+
+
+def choose(parent: Section, key: str, base: type) -> tuple[type, Section]:
+    """The member of a family that a key names, and its table. A bare name stands for a table."""
+    selector, members = FAMILIES[base]
+    if isinstance(name := parent.values[key], str):
+        if base in _READERS and name not in members:
+            raise InputError(
+                f"{parent.name(key)} = {name!r} is not valid: choose from {', '.join(members)}, "
+                f"or for a file write {key} = {{ file = {name!r} }}."
+            )
+        parent = parent.having({key: {selector: name}})
+    section = parent.section(key)
+    if selector not in section:
+        keys = [name for member in members.values() for name in keys_of(member)]
+        section.allow(dict.fromkeys([selector, *["file"] * (base in _READERS), *keys]))
+        section.require(selector, f"one of {', '.join(members)}")
+    require_choice(section.name(selector), section.get(selector, str), members)
+    return members[section.values[selector]], section
+
+
+def _module(parent: Section, key: str, kind: type) -> Any:
+    value = parent.values[key]
+    if kind in _READERS and isinstance(value, dict) and "file" in value:
+        return _from_file(_READERS[kind], parent.section(key))
+    if kind in FAMILIES:
+        member, section = choose(parent, key, kind)
+        return construct(member, section, [FAMILIES[kind].selector])
+    if kind is YieldCurve:
+        return _inline_curve(parent.section(key))
+    if kind is VolQuotes:
+        return _inline_quotes(parent.section(key))
+    return construct(kind, parent.section(key))
+
+
+def _from_file(reader: Callable[..., Any], section: Section) -> Any:
+    """The reader's result. Its keyword options are the section's other keys."""
+    options = list(inspect.signature(reader).parameters)[1:]
+    section.allow(["file", *options])
+    hints = typing.get_type_hints(reader)
+    chosen = {key: read_key(section, key, hints[key]) for key in options if key in section}
+    # Forward slashes work everywhere, so a job written on Windows runs elsewhere too.
+    name = section.get("file", str).replace("\\", "/")
+    with naming(section.place):
+        return reader(Path(name) if name.startswith("~/") else section.folder / name, **chosen)
+
+
+def _inline_curve(section: Section) -> YieldCurve:
+    if "flat" not in section:
+        return construct(YieldCurve, section, ["flat", "file"])
+    section.allow(["flat"])
+    rate = section.get("flat", float)
+    with naming(section.name("flat")):
+        return YieldCurve.flat(rate)
+
+
+def _inline_quotes(section: Section) -> VolQuotes:
+    """Lists of one length, or a grid of `vols` with a row for each term."""
+    section.allow(["file", *keys_of(VolQuotes)])
+    arrays = {key: np.asarray(section.numbers(key)) for key in section.values}
+    if "vols" in arrays and arrays["vols"].ndim == 2:
+        for key in ("terms", "forwards"):
+            if key in arrays and arrays[key].ndim == 1:
+                arrays[key] = arrays[key][:, None]
+    shapes = {array.shape for array in arrays.values()}
+    try:
+        np.broadcast_shapes(*shapes)
+    except ValueError:
+        sizes = ", ".join(
+            f"{key} {' by '.join(map(str, np.shape(value))) or 1}"
+            for key, value in section.values.items()
+        )
+        raise InputError(
+            f"{section.place} has sizes that do not match ({sizes}): give lists of one length, or "
+            "vols with a row for each term and a column for each strike."
+        ) from None
+    return construct(VolQuotes, section, **arrays)

@@ -1,0 +1,54 @@
+"""`read_curve`: zero rates from a file."""
+
+import numpy as np
+
+from vajax.io.layout import Column
+from vajax.io.table import parse_table
+from vajax.io.text import FilePath, naming, read_text
+from vajax.models.curve import YieldCurve
+from vajax.numerics.checks import RATE, YEARS, InputError, require_choice
+
+_TERM = Column(("term", "maturity", "expiry", "tenor", "time", "years", "t"), YEARS)
+_RATE = Column(("rate", "zero rate", "zero", "zc rate", "spot rate"), RATE)
+_PERIODS_PER_YEAR = {"continuous": 0, "annual": 1, "semiannual": 2, "quarterly": 4, "monthly": 12}
+# Bare figures above this are likelier to be a low curve in percent than a high one in decimals.
+_HIGHEST_LIKELY_RATE = 0.25
+
+
+def read_curve(
+    path: FilePath,
+    *,
+    compounding: str | None = None,
+    extrapolation: str = "flat-zero",
+    unit: str | None = None,
+    decimal: str | None = None,
+) -> YieldCurve:
+    """A curve from a CSV file of terms in years and zero rates.
+
+    No file says how its rates compound, so `compounding` must: "continuous", "annual",
+    "semiannual", "quarterly" or "monthly". `unit` ("percent", say) and `decimal` ("." or ",") are
+    needed only when an error asks for them.
+    """
+    with naming(path):
+        table = parse_table(read_text(path), (_TERM, _RATE), str(path), unit, decimal)
+        table = table.sorted_by(_TERM)
+        rates = table.columns[_RATE]
+        if _RATE in table.bare and rates.max() > _HIGHEST_LIKELY_RATE:
+            raise InputError(
+                f"line {table.lines[rates.argmax()]}: a rate of {rates.max():g} may be in percent "
+                'or a decimal. Give unit="percent" or unit="decimal".'
+            )
+        return YieldCurve.from_zero_rates(
+            table.columns[_TERM], _continuous(rates, compounding), extrapolation
+        )
+
+
+def _continuous(rates: np.ndarray, compounding: str | None) -> np.ndarray:
+    if compounding is None:
+        raise InputError(
+            'the file does not say how its rates compound. Give compounding="continuous", or '
+            '"annual", "semiannual", "quarterly" or "monthly".'
+        )
+    require_choice("compounding", compounding, _PERIODS_PER_YEAR)
+    periods = _PERIODS_PER_YEAR[compounding]
+    return periods * np.log1p(rates / periods) if periods else rates

@@ -1,0 +1,158 @@
+"""`read_job`: a market, a contract and an engine from one TOML file."""
+
+import dataclasses
+import re
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vajax.calibration.fit import Calibration, calibrate
+from vajax.contracts.contract import Contract
+from vajax.engines.engine import Engine
+from vajax.io.builder import construct, keys_of, read_key
+from vajax.io.job_market import read_market
+from vajax.io.registry import ENGINES
+from vajax.io.section import Section
+from vajax.io.text import FilePath, naming, read_text
+from vajax.models.market import Market
+from vajax.models.quotes import VolQuotes
+from vajax.mortality.table import LifeTable
+from vajax.numerics.checks import InputError, as_count, require_choice, require_count
+from vajax.valuation.verbs import choose_engine
+
+FORMAT_VERSION = 1
+_OUTPUTS = ("greeks", "fair_fee")
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """What a job file describes. Where it has `quotes`, `market` is only the start of the fit.
+
+    `outputs` names the results wanted besides the value. `notes` say what was assumed.
+    """
+
+    market: Market
+    contract: Contract | None
+    engine: Engine | None
+    quotes: VolQuotes | None
+    outputs: tuple[str, ...]
+    notes: tuple[str, ...]
+    _fit_options: dict[str, Any]
+
+    def calibrate(self) -> Calibration:
+        """The market fitted to the quotes, with the job's options."""
+        if self.quotes is None:
+            raise InputError("calibration is missing: give quotes under [calibration.quotes].")
+        with naming("calibration"):
+            return calibrate(self.market, self.quotes, **self._fit_options)
+
+
+def read_job(path: FilePath, *, engine: str | None = None) -> Job:
+    """Read and check a job and the files that it names. Nothing is calibrated or priced.
+
+    `engine` is a name that takes the place of the job's own.
+    """
+    if engine is not None:
+        require_choice("engine", engine, ENGINES)
+    with naming(path):
+        job = Section(_parse(read_text(path)), "", Path(path).parent)
+        _check_version(job)
+        job.allow(["version", "market", "calibration", "contract", "engine", "output"])
+        job.require("market", "a spot, a curve and an equity model under [market]")
+        quotes, options = (
+            _calibration(job.section("calibration")) if "calibration" in job else (None, {})
+        )
+        market, notes = read_market(job.section("market"), quotes, options.get("fixed", ()))
+        contract = read_key(job, "contract", Contract) if "contract" in job else None
+        output = job.section("output")
+        output.allow(_OUTPUTS)
+        return Job(
+            market=market,
+            contract=contract,
+            engine=_engine(job.section("engine"), engine, contract, market),
+            quotes=quotes,
+            outputs=tuple(name for name in _OUTPUTS if output.get(name, bool, True)),
+            notes=(*notes, *_extrapolations(contract, market)),
+            _fit_options=options,
+        )
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        at = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(at[1]) - 1].strip() if at else ""
+        shown = f" The line reads {line[:80]!r}." if line else ""
+        advice = (
+            "Write paths with forward slashes."
+            if "\\" in line
+            else 'Write each key once, text in straight "quotes", and numbers as in 0.02.'
+        )
+        raise InputError(f"is not valid TOML: {error}.{shown} {advice}") from None
+
+
+def _check_version(job: Section) -> None:
+    version = as_count(job.get("version", float, 1))
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"version = {version} is newer than the job format that this vajax reads, "
+            f"{FORMAT_VERSION}: upgrade vajax."
+        )
+    require_count("version", version, 1, FORMAT_VERSION)
+
+
+def _calibration(section: Section) -> tuple[VolQuotes, dict[str, Any]]:
+    section.allow(["quotes", "fixed", "bounds", "weights", "max_steps"])
+    section.require("quotes", "a file, or terms, strikes and vols, under [calibration.quotes]")
+    bounds = section.section("bounds")
+    options = {
+        "fixed": read_key(section, "fixed", tuple[str, ...]) if "fixed" in section else (),
+        "bounds": {name: bounds.numbers(name) for name in bounds.values},
+        "weights": section.numbers("weights") if "weights" in section else None,
+        "max_steps": as_count(section.get("max_steps", float)),
+    }
+    return read_key(section, "quotes", VolQuotes), options
+
+
+def _engine(
+    section: Section, override: str | None, contract: Contract | None, market: Market
+) -> Engine | None:
+    """The engine named, or else the fastest for the job, with the settings that apply to it."""
+    settings = [
+        "seed" if key == "key" else key for kind in ENGINES.values() for key in keys_of(kind)
+    ]
+    section.allow(dict.fromkeys(["name", *settings]))
+    if "name" in section:
+        require_choice(section.name("name"), section.get("name", str), ENGINES)
+    seed = as_count(section.get("seed", float, 0))
+    require_count(section.name("seed"), seed, 0, 2**32 - 1)
+    values = section.values | {"key": seed}
+    # Every engine is built, so that a bad setting is refused whichever one runs.
+    engines = {
+        name: construct(kind, section.having({k: values[k] for k in keys_of(kind) if k in values}))
+        for name, kind in ENGINES.items()
+    }
+    named = engines.get(override or section.get("name", str))
+    return named if contract is None else engines[choose_engine(contract, market, named).name]
+
+
+def _extrapolations(contract: Contract | None, market: Market) -> Iterator[str]:
+    """Notes on data that end before the contract does."""
+    term, curve = np.max(getattr(contract, "term", 0.0)), market.curve
+    if len(times := np.asarray(curve.times)) > 1 and term > times[-1]:
+        yield (
+            f"The curve ends at {times[-1]:.3g} years and the contract runs for {term:g}: "
+            f"later rates are extrapolated ({curve.extrapolation})."
+        )
+    life = getattr(contract, "life", None)
+    if life is not None and isinstance(table := life.mortality, LifeTable):
+        end = table.first_age + len(table.qx)
+        if float(life.age) + term > end and np.asarray(table.qx)[-1] < 1:
+            yield (
+                f"The life table ends at age {end - 1}, before the contract does: "
+                f"everyone who reaches {end} is taken to die within the year."
+            )

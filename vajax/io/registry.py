@@ -1,0 +1,38 @@
+"""The classes that a job can name. A class's fields are its keys, so one line here adds it."""
+
+from typing import NamedTuple
+
+from vajax.contracts.annuity import VariableAnnuity
+from vajax.contracts.bases import BenefitBase, Premium, Ratchet, RollUp
+from vajax.contracts.contract import Contract
+from vajax.contracts.european import Call, Put
+from vajax.contracts.riders import GMAB, GMDB, Rider
+from vajax.engines.closed_form import ClosedForm
+from vajax.engines.engine import Engine
+from vajax.engines.fourier import Fourier
+from vajax.engines.monte_carlo import MonteCarlo
+from vajax.models.black_scholes import BlackScholes
+from vajax.models.equity import Equity
+from vajax.models.heston import Heston
+from vajax.models.rates import GaussianRates, HullWhite
+from vajax.mortality.base import Mortality
+from vajax.mortality.makeham import Makeham
+
+
+class Family(NamedTuple):
+    """Classes that can fill one field, and the key that chooses among them."""
+
+    selector: str
+    members: dict[str, type]
+
+
+FAMILIES: dict[type, Family] = {
+    Equity: Family("model", {"black-scholes": BlackScholes, "heston": Heston}),
+    GaussianRates: Family("model", {"hull-white": HullWhite}),
+    Mortality: Family("model", {"makeham": Makeham}),
+    Contract: Family("type", {"variable-annuity": VariableAnnuity, "put": Put, "call": Call}),
+    Rider: Family("type", {"gmab": GMAB, "gmmb": GMAB, "gmdb": GMDB}),
+    BenefitBase: Family("type", {"premium": Premium, "roll-up": RollUp, "ratchet": Ratchet}),
+}
+
+ENGINES: dict[str, type[Engine]] = {kind.name: kind for kind in (ClosedForm, Fourier, MonteCarlo)}

@@ -1,0 +1,90 @@
+"""One table of a job file, which knows its place so that errors can name it."""
+
+import dataclasses
+import difflib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from vajax.numerics.checks import InputError
+
+_EXAMPLES = {
+    bool: "true or false",
+    str: "text in quotes",
+    list: "a list in brackets",
+    dict: "a table of keys",
+    float: "a number, without quotes",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Section:
+    """The keys under `place`, in a job whose files are relative to `folder`."""
+
+    values: dict[str, Any]
+    place: str
+    folder: Path
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.values
+
+    def name(self, key: str) -> str:
+        return f"{self.place}.{key}" if self.place else key
+
+    def allow(self, keys: Iterable[str]) -> None:
+        """Refuse any other key, suggesting the nearest."""
+        keys = list(keys)
+        for key in self.values:
+            if key not in keys:
+                nearest = difflib.get_close_matches(key.lower(), keys, n=1)
+                hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+                raise InputError(
+                    f"{self.name(key)} is not a known key.{hint} The keys here are: "
+                    f"{', '.join(keys)}."
+                )
+
+    def require(self, key: str, meaning: str) -> None:
+        if key not in self:
+            raise InputError(f"{self.name(key)} is missing: give {meaning}.")
+
+    def get(self, key: str, kind: type, default: Any = None) -> Any:
+        """The value of a key, if it is of this kind. `float` admits whole numbers too."""
+        if key not in self:
+            return default
+        value = self.values[key]
+        if not (_is_number(value) if kind is float else isinstance(value, kind)):
+            raise InputError(f"{self.name(key)} = {value!r} is not valid: give {_EXAMPLES[kind]}.")
+        return value
+
+    def numbers(self, key: str) -> Any:
+        """A number, a list of numbers, or lists of them of one length."""
+        value = self.values[key]
+        rows = value if isinstance(value, list) and value else [value]
+        if not all(isinstance(row, list) for row in rows):
+            rows = [rows]
+        for row in rows:
+            if len(row) != len(rows[0]):
+                raise InputError(
+                    f"{self.name(key)} has rows of {len(rows[0])} and of {len(row)} numbers: "
+                    "give rows of one length."
+                )
+            for item in row:
+                if not _is_number(item):
+                    raise InputError(
+                        f"{self.name(key)} has {item!r}, which is not valid: give "
+                        f"{_EXAMPLES[float]}."
+                    )
+        return value
+
+    def section(self, key: str) -> "Section":
+        """The table under a key; an empty one if the key is absent."""
+        return Section(self.get(key, dict, {}), self.name(key), self.folder)
+
+    def having(self, values: dict[str, Any]) -> "Section":
+        """The same place with other values."""
+        return dataclasses.replace(self, values=values)
+
+
+def _is_number(value: Any) -> bool:
+    # TOML's integers have 64 bits, but Python's parser lets longer ones through.
+    return isinstance(value, float) or (type(value) is int and abs(value) < 2**63)
