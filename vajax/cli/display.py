@@ -1,0 +1,109 @@
+"""Reports as tables for a person to read."""
+
+import math
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from vajax.cli.reports import GREEKS, Report
+from vajax.contracts.contract import Contract
+from vajax.contracts.european import European
+
+_GREEK_UNITS = {
+    "delta": "index units",
+    "gamma": "delta per index point",
+    "vega": "per 1.00 of initial volatility",
+    "rho": "per 1.00 on all zero rates",
+}
+
+
+def console(stderr: bool = False) -> Console:
+    """A console that prints text as it is, since file names may look like markup."""
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+
+
+def show_calibration(report: Report) -> None:
+    _show_fit(report)
+    _show_notes(report)
+
+
+def show_value(report: Report, contract: Contract | None) -> None:
+    if "calibration" in report:
+        _show_fit(report["calibration"])
+    for index in np.ndindex(np.shape(report["value"])):
+        _heading(f"Value{_option_label(contract, index)}", report["method"])
+        console().print(_value_table(report, index))
+    if reason := report.get("fair_fee", {}).get("reason"):
+        console().print(reason)
+    _show_notes(report)
+
+
+def _heading(title: str, method: str) -> None:
+    console().print(f"{title}, by {method}", style="bold")
+
+
+def _show_notes(report: Report) -> None:
+    for note in report["notes"]:
+        console().print(f"Note: {note}")
+
+
+def _show_fit(fit: Report) -> None:
+    points = 100 * np.asarray(fit["residuals"])
+    _heading(f"Calibration to {points.size} quotes", fit["method"])
+    status = f"{fit['status']} ({fit['steps']} steps)"
+    if fit["converged"]:
+        console().print(f"Status: {status}")
+    else:
+        console().print(f"NOT CONVERGED: {status}", style="bold red")
+    console().print(
+        f"Errors in vol points: root mean square {100 * fit['rmse']:.2f}, "
+        f"largest {np.abs(points).max():.2f}, sum of squares {np.sum(points**2):.1f}"
+    )
+    table = Table(box=box.SIMPLE_HEAD)
+    for name in fit["parameters"]:
+        label = name if name in fit["fitted"] else f"{name} (fixed)"
+        table.add_column(label, justify="right", overflow="fold")
+    table.add_row(*(f"{value:.4f}" for value in fit["parameters"].values()))
+    console().print(table)
+
+
+def _option_label(contract: Contract | None, index: tuple[int, ...]) -> str:
+    if not isinstance(contract, European):
+        return ""
+    strike, term = (a[index] for a in np.broadcast_arrays(contract.strike, contract.term))
+    return f" at strike {strike:g}, term {term:g}"
+
+
+def _value_table(report: Report, index: tuple[int, ...]) -> Table:
+    simulated = bool(np.any(report["stderr"]))
+    table = Table("", box=box.SIMPLE_HEAD)
+    for heading in ("figure", "std. error")[: 1 + simulated]:
+        table.add_column(heading, justify="right", overflow="fold")
+    table.add_column("")
+
+    def add(name: str, value: Any, stderr: Any, remark: str = "", **options: Any) -> None:
+        figures = _rounded(np.asarray(value)[index], np.asarray(stderr)[index])
+        table.add_row(name, *figures[: 1 + simulated], remark, **options)
+
+    itemised = "fees" in report["parts"]
+    if itemised:
+        for name, part in report["parts"].items():
+            add(name, part, report["parts_stderr"][name], "income" if name == "fees" else "claims")
+    remark = "insurer's net liability" if itemised else ""
+    add("value", report["value"], report["stderr"], remark, style="bold", end_section=True)
+    if (fee := report.get("fair_fee", {})).get("value") is not None:
+        add("fair fee", 1e4 * fee["value"], 1e4 * fee["stderr"], "bp a year", end_section=True)
+    if greeks := report.get("greeks"):
+        for name in GREEKS:
+            add(name, greeks[name], greeks["stderr"][name], _GREEK_UNITS[name])
+    return table
+
+
+def _rounded(value: float, stderr: float) -> tuple[str, str]:
+    """Both to the error's second digit, or with no error to six significant digits."""
+    scale = max(stderr / 10, abs(value) / 1e5)
+    places = min(max(-math.floor(math.log10(scale)), 0), 10) if scale else 0
+    return f"{value:z,.{places}f}", f"{stderr:,.{places}f}"

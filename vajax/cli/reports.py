@@ -1,0 +1,100 @@
+"""Running a job's verbs, and their results as plain data. `--json` prints these as they are."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from vajax.calibration.fit import Calibration
+from vajax.contracts.annuity import VariableAnnuity
+from vajax.engines.engine import Engine
+from vajax.engines.results import Greeks
+from vajax.io.job import Job
+from vajax.models.market import Market
+from vajax.numerics.checks import InputError, ranges
+from vajax.valuation.fee import fair_fee
+from vajax.valuation.verbs import greeks, price
+
+Report = dict[str, Any]
+GREEKS = ("delta", "gamma", "vega", "rho")
+
+
+def calibration_report(job: Job) -> Report:
+    """The fit of the job's market to its quotes."""
+    return _fit(job.calibrate()) | _assumptions(job)
+
+
+def value_report(job: Job) -> Report:
+    """The contract's value and the other outputs wanted, after calibrating if there are quotes."""
+    if job.contract is None:
+        raise InputError("contract is missing: describe what to value under [contract].")
+    fit = None if job.quotes is None else job.calibrate()
+    fit_report = None if fit is None else _fit(fit)
+    contract, market = job.contract, job.market if fit is None else fit.market
+    valuation = price(contract, market, job.engine)
+    report = {
+        "value": _plain(valuation.value),
+        "stderr": _plain(valuation.stderr),
+        "parts": {name: _plain(valuation.parts[name]) for name in contract.part_names},
+        "parts_stderr": {
+            name: _plain(valuation.parts_stderr[name]) for name in contract.part_names
+        },
+        "method": valuation.method,
+    }
+    if "fair_fee" in job.outputs and isinstance(contract, VariableAnnuity):
+        report["fair_fee"] = _fair_fee(contract, market, job.engine)
+    if "greeks" in job.outputs:
+        sensitivities = greeks(contract, market, job.engine)
+        report["greeks"] = _greeks(sensitivities) | {"stderr": _greeks(sensitivities.stderr)}
+    if fit_report is not None:
+        report["calibration"] = fit_report
+    return report | _assumptions(job)
+
+
+def _plain(array: Any) -> Any:
+    return np.asarray(array).tolist()
+
+
+def _assumptions(job: Job) -> Report:
+    return {
+        "spot": _plain(job.market.spot),
+        "dividend_yield": _plain(job.market.dividend_yield),
+        "notes": list(job.notes),
+    }
+
+
+def _fit(fit: Calibration) -> Report:
+    if not np.isfinite(fit.residuals).all():
+        raise InputError(
+            "calibration: the model cannot price these quotes. Check that terms are in years and "
+            "strikes in the same units as spot."
+        )
+    if not fit.converged:
+        warnings.warn(
+            f"THE CALIBRATION DID NOT CONVERGE ({fit.status}). Do not rely on these figures: "
+            "raise calibration.max_steps, or check the quotes.",
+            stacklevel=2,
+        )
+    equity = fit.market.equity
+    return {
+        "converged": bool(fit.converged),
+        "status": fit.status,
+        "steps": int(fit.steps),
+        "method": fit.method,
+        "parameters": {name: _plain(getattr(equity, name)) for name in ranges(equity)},
+        "fitted": list(fit.fitted),
+        "rmse": _plain(fit.rmse),
+        "residuals": _plain(fit.residuals),
+    }
+
+
+def _fair_fee(policy: VariableAnnuity, market: Market, engine: Engine | None) -> Report:
+    try:
+        fee = fair_fee(policy, market, engine)
+    except InputError as error:
+        return {"value": None, "stderr": None, "reason": str(error)}
+    return {"value": _plain(fee.value), "stderr": _plain(fee.stderr)}
+
+
+def _greeks(result: Greeks) -> Report:
+    return {name: _plain(getattr(result, name)) for name in GREEKS}
