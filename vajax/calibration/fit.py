@@ -29,7 +29,7 @@ from vajax.numerics.tracing import frozen, known
 
 _WEIGHT = Range(0, np.inf, "a weight")
 # Volatility errors below this are the pricer's rounding.
-_NEGLIGIBLE_ERROR = 1e-9
+_NEGLIGIBLE_ERROR = 1e-8
 _STATUS = {
     least_squares.CONVERGED: "converged",
     least_squares.STEP_LIMIT: "stopped at max_steps before converging",

@@ -15,13 +15,12 @@ from vajax.engines.fourier import Fourier, TermLayout
 from vajax.models.black import black, implied_deviation
 from vajax.models.market import Market
 from vajax.models.quotes import VolQuotes
-from vajax.numerics.checks import InputError
+from vajax.numerics.checks import InputError, as_floats
 from vajax.numerics.elementary import floored
 from vajax.numerics.tracing import known
 
 # Time values under this share of the forward are the Fourier integral's rounding.
 _RESOLUTION = 1e-12
-_ANY_OPTION = Put(1.0, 1.0)
 
 
 class Surface(eqx.Module):
@@ -33,8 +32,8 @@ class Surface(eqx.Module):
 
     @classmethod
     def of(cls, quotes: VolQuotes, market: Market) -> "Surface":
-        engine = ClosedForm() if ClosedForm().refusal(_ANY_OPTION, market) is None else Fourier()
-        if (reason := engine.refusal(_ANY_OPTION, market)) is not None:
+        engine = ClosedForm() if ClosedForm().refusal(_any_option(), market) is None else Fourier()
+        if (reason := engine.refusal(_any_option(), market)) is not None:
             raise InputError(f"This market cannot be calibrated: {reason}. Give it a `cumulant`.")
         _warn_of_calendar_arbitrage(quotes, market)
         terms = known(quotes.terms)
@@ -44,7 +43,7 @@ class Surface(eqx.Module):
         return cls(quotes, TermLayout.of(np.broadcast_to(terms, quotes.shape)), engine)
 
     def method(self, market: Market) -> str:
-        return self.engine.method(_ANY_OPTION, market)
+        return self.engine.method(_any_option(), market)
 
     def errors(self, market: Market) -> Array:
         """Model less quoted volatility. Prices too small to resolve count as equal."""
@@ -87,8 +86,8 @@ def _forwards(market: Market, terms: Array) -> Array:
 
 def _warn_of_calendar_arbitrage(quotes: VolQuotes, market: Market) -> None:
     """Warn, naming the worst pair, if total variance falls with the term at one moneyness."""
-    forwards = _forwards(market, quotes.terms) if quotes.forwards is None else quotes.forwards
-    arrays: list[Any] = [known(x) for x in (quotes.terms, quotes.strikes, quotes.vols, forwards)]
+    forward = _forwards(market, quotes.terms) if quotes.forwards is None else quotes.forwards
+    arrays: list[Any] = [known(x) for x in (quotes.terms, quotes.strikes, quotes.vols, forward)]
     if any(array is None for array in arrays):
         return
     terms, strikes, vols, forwards = (array.ravel() for array in np.broadcast_arrays(*arrays))
@@ -115,3 +114,8 @@ def _warn_of_calendar_arbitrage(quotes: VolQuotes, market: Market) -> None:
             "No model can fit both: check them, or give one a weight of 0.",
             stacklevel=4,
         )
+
+
+def _any_option() -> Put:
+    # Made on use: an array at import would start JAX's backend.
+    return Put(as_floats(1.0), as_floats(1.0))

@@ -118,9 +118,11 @@ def project(policy: "VariableAnnuity", paths: Paths) -> Projection:
 
     inputs = periods(policy, paths.times), paths.index[1:] / paths.index[:-1], paths.discount[1:]
     carry = _widened(step, (start(policy), {}), jax.tree.map(lambda x: x[0], inputs))
-    (end, values), history = lax.scan(jax.checkpoint(step, prevent_cse=False), carry, inputs)
+    (end, values), (states, flows) = lax.scan(
+        jax.checkpoint(step, prevent_cse=False), carry, inputs
+    )
     maturity = mature(policy, end)
-    return Projection(_add(values, maturity, paths.discount[-1]), *history, maturity)
+    return Projection(_add(values, maturity, paths.discount[-1]), states, flows, maturity)
 
 
 def _add(values: dict[str, Array], flows: Flows, discount: Array) -> dict[str, Array]:

@@ -35,8 +35,9 @@ class Constants(NamedTuple):
     spread_constant: Array
     #: The log return for each unit of (v' − mean) / xi.
     leverage: Array
-    #: The variance left for the index's own noise is `own_slope·(v + v') + own_constant`.
-    own_slope: Array
+    #: The variance left for the index's own noise is linear in v and v'.
+    own_before: Array
+    own_after: Array
     own_constant: Array
 
 
@@ -46,22 +47,26 @@ def step_constants(model: Parameters, dt: Array) -> Constants:
     decay, span = jnp.exp(-kappa * dt), decay_integral(kappa, dt)
     # Weights of the end points in ∫v dt that give its exact mean, however fast the reversion.
     weight = span / (1 + decay)
-    # The end points explain this share of the variance's Brownian motion; the rest acts as the
-    # index's own noise.
-    explained = rho**2 * jnp.where(dt > 0, 2 * weight / floored(dt, 1e-30), 1)
-    own_share = with_slope_of(jnp.maximum(1 - explained, _LEAST_OWN_SHARE), 1 - explained)
-    leverage = rho * (1 + kappa * weight) - explained * weight * xi / 2
+    brownian_scale = 1 + kappa * weight
+    spread_slope, spread_constant = decay * span, kappa * theta * span**2 / 2
+    # The end points leave some of the variance's Brownian motion unexplained. That acts as the
+    # index's own noise, and keeps its conditional variance exact.
+    unexplained_slope = span - brownian_scale**2 * spread_slope
+    unexplained_constant = theta * (dt - span) - brownian_scale**2 * spread_constant
+    own_share = with_slope_of(jnp.maximum(1 - rho**2, _LEAST_OWN_SHARE), 1 - rho**2)
+    leverage = rho * brownian_scale - rho**2 * weight * xi / 2
     # The martingale correction exists only below this, which binds for very long steps alone.
     leverage = leverage / jnp.maximum(1, leverage * xi * span)
     return Constants(
         xi=jnp.broadcast_to(xi, dt.shape),
         decay=decay,
         pull=kappa * theta * span + _LEAST_MEAN,
-        spread_slope=decay * span,
-        spread_constant=kappa * theta * span**2 / 2,
+        spread_slope=spread_slope,
+        spread_constant=spread_constant,
         leverage=leverage,
-        own_slope=own_share * weight,
-        own_constant=own_share * theta * (dt - 2 * weight),
+        own_before=own_share * weight + rho**2 * unexplained_slope,
+        own_after=own_share * weight,
+        own_constant=own_share * theta * (dt - 2 * weight) + rho**2 * unexplained_constant,
     )
 
 
@@ -107,9 +112,10 @@ def step(variance: Array, constants: Constants, noise: Noise) -> EquityStep:
     # Holding the escape's size fixed moves the uniform behind it, and rates must see that move.
     density = jnp.exp(-(noise.normal**2) / 2) / math.sqrt(2 * math.pi)
     moved = jnp.where(escaped, tail, noise.uniform / (odds - 1)) / density
+    own = constants.own_before * variance + constants.own_after * after
     return EquityStep(
         state=after,
-        variance=constants.own_slope * (variance + after) + constants.own_constant,
+        variance=floored(own + constants.own_constant, 0),
         drift=leverage * surprise - correction,
         volatility=(root(variance) + root(after)) / 2,
         driver=normal + log_odds_change * lax.stop_gradient(jnp.where(quadratic, 0, moved)),

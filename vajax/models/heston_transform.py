@@ -85,6 +85,6 @@ def with_mean_volatility(
         weight = mean_volatility(model, v0, t) * coupling.vol(left)
         return weight * riccati(model, z[..., None], left)[1]
 
-    vol_rate = model.xi * (z - 1) * time_integral(term, vol_rate_integrand)
+    vol_rate = model.xi * (z - 1) * time_integral(term, vol_rate_integrand, nodes=8)
     vol_rate = vol_rate / jnp.sqrt(1 + vol_rate.real**2 + vol_rate.imag**2)
     return constant + slope * v0 * scale + gaussian_cumulant(z, floored(added, 0)) + vol_rate

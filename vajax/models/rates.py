@@ -115,9 +115,11 @@ class HullWhite(GaussianRates):
         return Factors(self.mean_reversion[None], self.sigma[None], jnp.ones((1, 1)))
 
 
-def time_integral(term: Array, integrand: Callable[[Array, Array], Array]) -> Array:
+def time_integral(
+    term: Array, integrand: Callable[[Array, Array], Array], nodes: int = _TIME_NODES
+) -> Array:
     """∫ integrand(t, term − t) dt from 0 to `term`. The times gain a last axis."""
-    points, weights = graded(_TIME_NODES)
+    points, weights = graded(nodes)
     term = jnp.asarray(term)
     values = integrand(term[..., None] * points, term[..., None] * (1 - points))
     return term * (values * weights).sum(axis=-1)

@@ -61,8 +61,8 @@ class LifeTable(Mortality):
         yield Rule(
             covered.all(),
             lambda: (
-                f"{name} = {np.asarray(age)[~covered].flat[0]:g} is outside the table, which covers "
-                f"ages {lowest} to {lowest + count - 1}: give an age within it, or another table."
+                f"{name} = {np.asarray(age)[~covered].flat[0]:g} is outside the table, which "
+                f"covers ages {lowest} to {lowest + count - 1}: change the age or the table."
             ),
         )
 

@@ -22,7 +22,7 @@ from vajax.numerics.tracing import is_eager
 Kernel = Callable[[Any, Array], tuple[Moments, ...]]
 # XLA keeps to 256-bit vectors unless asked, and its own threads would only contend with ours.
 # Other devices ignore these.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
@@ -30,10 +30,10 @@ _CPU_OPTIONS = {
 
 
 class Span(NamedTuple):
-    """`count` consecutive blocks from number `first`."""
+    """`size` consecutive blocks from number `first`."""
 
     first: int
-    count: int
+    size: int
 
 
 def sum_blocks(
@@ -41,8 +41,8 @@ def sum_blocks(
 ) -> list[tuple[Moments, ...]]:
     """The merged moments of each span, in memory that does not grow with the number of blocks.
 
-    XLA does not spread small blocks over cores, so known arguments run on threads, at most `chunk` blocks
-    at a time, and merge in order. Traced arguments run as one differentiable loop.
+    XLA does not spread small blocks over cores, so known arguments run on threads, at most
+    `chunk` blocks at a time, and merge in order. Traced arguments run as one differentiable loop.
     """
     if not is_eager(arguments):
         return _traced(kernel, arguments, spans)
@@ -54,12 +54,12 @@ def sum_blocks(
     leaves = jax.device_put(leaves)
 
     def run(span: Span) -> tuple[Moments, ...]:
-        return jax.device_get(compiled(leaves, np.int32(span.first), np.int32(span.count)))
+        return jax.device_get(compiled(leaves, np.int32(span.first), np.int32(span.size)))
 
     def pieces(span: Span) -> Iterator[Span]:
         # A power of two of even tasks keeps common numbers of cores equally busy.
-        tasks = min(span.count, max(2, 2 ** math.ceil(math.log2(span.count / chunk))))
-        edges = (span.first + span.count * task // tasks for task in range(tasks + 1))
+        tasks = min(span.size, max(2, 2 ** math.ceil(math.log2(span.size / chunk))))
+        edges = (span.first + span.size * task // tasks for task in range(tasks + 1))
         return (Span(first, end - first) for first, end in itertools.pairwise(edges))
 
     return [functools.reduce(_merge, _in_order(run, pieces(span))) for span in spans]
@@ -95,8 +95,8 @@ def _compile(recipe: _Recipe, types: tuple[Any, ...]) -> Any:
 def _traced(kernel: Kernel, arguments: Any, spans: tuple[Span, ...]) -> list[tuple[Moments, ...]]:
     # One loop for all spans, so that the kernel compiles once.
     block = jax.jit(lambda number: kernel(arguments, number))
-    counts = [span.count for span in spans]
-    numbers = np.concatenate([span.first + np.arange(span.count, dtype=np.int32) for span in spans])
+    counts = [span.size for span in spans]
+    numbers = np.concatenate([span.first + np.arange(span.size, dtype=np.int32) for span in spans])
 
     @jax.checkpoint
     def add(totals: list[Any], task: tuple[Array, Array]) -> tuple[list[Any], None]:

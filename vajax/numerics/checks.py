@@ -6,7 +6,6 @@ their results by `validity`, which is then NaN.
 
 import dataclasses
 import difflib
-import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -228,5 +227,5 @@ def recheck(*trees: Any) -> None:
 
 def validity(*trees: Any) -> Array:
     """1 if every rule holds and NaN if not."""
-    holds = functools.reduce(jnp.logical_and, (rule.holds for rule in _all_rules(trees)), True)
-    return jnp.where(holds, 1.0, jnp.nan)
+    holds = jnp.array([True, *(rule.holds for rule in _all_rules(trees))])
+    return jnp.where(holds.all(), 1.0, jnp.nan)

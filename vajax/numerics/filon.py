@@ -5,6 +5,7 @@ The cost and the accuracy do not depend on the frequency of the wave.
 
 import functools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,16 +51,16 @@ def wave_integral(values: Array, frequency: Array, phase: Array) -> Array:
     x = jnp.where(slow, frequency, 1 / jnp.where(slow, 1, frequency))
 
     # A loop, not an expression: its derivatives then compile ten times sooner.
-    def horner_step(totals: list[Array], rows: Array) -> tuple[list[Array], None]:
-        pairs = [part[:, half] for half in range(2) for part in (rows.real, rows.imag)]
-        return [t * x + jnp.where(slow, *pair) for t, pair in zip(totals, pairs, strict=True)], None
+    def horner_step(sums: list[Array], rows: Array) -> tuple[list[Array], None]:
+        pairs: Any = [part[:, half] for half in range(2) for part in (rows.real, rows.imag)]
+        return [t * x + jnp.where(slow, *pair) for t, pair in zip(sums, pairs, strict=True)], None
 
     def turned(real: Array, imaginary: Array, angle: Array) -> Array:
         cos, sin = cos_sin(angle)
         return cos * real - sin * imaginary
 
-    totals = lax.scan(horner_step, [jnp.zeros_like(x)] * 4, series, reverse=True)[0]
-    turn = jnp.where(slow, 0, frequency)
+    totals: Any = lax.scan(horner_step, [jnp.zeros_like(x)] * 4, series, reverse=True)[0]
+    turn = frequency * ~slow
     first = turned(totals[0], totals[1], phase + turn)
     second = turned(totals[2], totals[3], phase - turn)
     return jnp.where(slow, first + x**NODES * second, x * (first + second))

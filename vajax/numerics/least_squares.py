@@ -56,7 +56,7 @@ def _solve_free(matrix: Array, vector: Array, free: Array) -> Array:
     return jnp.linalg.solve(matrix, jnp.where(free, vector, 0))
 
 
-def _is_stationary(point: _Point, box: Box, tolerance: float, negligible_cost: float) -> Array:
+def _is_stationary(point: _Point, box: Box, tolerance: Any, negligible_cost: Any) -> Array:
     """Whether the residuals are negligible, or no one parameter can explain any part of them."""
     reach = jnp.sqrt(jnp.diag(point.curvature) * 2 * point.cost)
     flat = ~box.free(point.x, point.gradient) | (jnp.abs(point.gradient) <= tolerance * reach)
@@ -99,7 +99,8 @@ def levenberg_marquardt(
 
         # Rounding in the residuals can stop progress just short of the tolerance.
         stuck = damping > 1e6
-        done = _is_stationary(point, box, jnp.where(stuck, 1e-4, tolerance), negligible / 2)
+        leniency = jnp.where(stuck, 1e3, 1)
+        done = _is_stationary(point, box, leniency * tolerance, leniency * negligible / 2)
         done = done & ((count >= len(starts) - 1) | (point.cost <= negligible / 2))
         status = jnp.select(
             [done, stuck, count + 1 >= most_steps + len(starts)],

@@ -16,7 +16,7 @@ from vajax.numerics.checks import InputError, recheck, require_type
 from vajax.numerics.tracing import known
 
 _Result = TypeVar("_Result", Valuation, Greeks)
-_FASTEST_FIRST = (ClosedForm, Fourier, MonteCarlo)
+_FASTEST_FIRST: tuple[type[Engine], ...] = (ClosedForm, Fourier, MonteCarlo)
 
 
 def price(contract: Contract, market: Market, engine: Engine | None = None) -> Valuation:

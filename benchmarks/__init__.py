@@ -1,0 +1,1 @@
+"""vajax beside its peers: `python -m benchmarks [JOB ...]`."""

@@ -1,0 +1,25 @@
+"""Run each job in a process of its own, so that compile time and peak memory are its own."""
+
+import importlib
+import subprocess
+import sys
+
+JOBS = {
+    "fourier": "heston",
+    "paths": "heston",
+    "calibration": "heston",
+}
+
+
+def main(names: list[str]) -> int:
+    if unknown := set(names) - set(JOBS):
+        sys.exit(f"Unknown jobs {sorted(unknown)}: choose from {', '.join(JOBS)}.")
+    if len(names) != 1:
+        runs = [subprocess.run([sys.executable, "-m", "benchmarks", job]) for job in names or JOBS]
+        return max(run.returncode for run in runs)
+    rows = list(getattr(importlib.import_module(f"benchmarks.{JOBS[names[0]]}"), names[0])())
+    print(*rows, sep="\n")
+    return int(any(row.ratio < row.target for row in rows))
+
+
+sys.exit(main(sys.argv[1:]))

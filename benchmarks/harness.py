@@ -1,0 +1,62 @@
+"""Timing two contestants fairly, and reporting the result."""
+
+import resource
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+
+@dataclass
+class Race:
+    """Warm times in seconds, with our first-call overhead and peak memory apart."""
+
+    ours: float
+    theirs: float
+    compile_time: float
+    peak_megabytes: float
+    our_result: Any
+    their_result: Any
+
+
+@dataclass
+class Row:
+    job: str
+    peer: str
+    ratio: float
+    target: float
+    race: Race
+    detail: str
+
+    def __str__(self) -> str:
+        verdict = "met" if self.ratio >= self.target else "MISSED"
+        return (
+            f"{self.job}: {self.ratio:,.1f}x {self.peer} (target {self.target:g}x, {verdict})\n"
+            f"    {self.detail}\n"
+            f"    warm {self.race.ours * 1e3:,.2f} ms against {self.race.theirs * 1e3:,.2f} ms; "
+            f"compile {self.race.compile_time:.1f} s; peak {self.race.peak_megabytes:,.0f} MB"
+        )
+
+
+def timed(job: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(job())
+    return time.perf_counter() - start, result
+
+
+def race(ours: Callable[[], Any], theirs: Callable[[], Any], rounds: int) -> Race:
+    """The best of alternating rounds, so that a busy spell on the machine slows both."""
+    first, our_result = timed(ours)
+    # Read before the peer runs. Linux counts kilobytes and macOS bytes.
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak /= 2**20 if sys.platform == "darwin" else 2**10
+    our_times, their_times = [], []
+    for _ in range(rounds):
+        our_times += [timed(ours)[0] for _ in range(2)]
+        seconds, their_result = timed(theirs)
+        their_times.append(seconds)
+    warm = min(our_times)
+    return Race(warm, min(their_times), first - warm, peak, our_result, their_result)

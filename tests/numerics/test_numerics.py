@@ -1,0 +1,86 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import approx
+from numpy.testing import assert_allclose
+from scipy import integrate, stats
+
+from vajax.numerics import elementary, filon
+from vajax.numerics.moments import Moments
+from vajax.numerics.noise import antithetic_noise
+from vajax.numerics.roots import first_zero
+
+RNG = np.random.default_rng(0)
+COMPLEX = (RNG.normal(size=300) + 1j * RNG.normal(size=300)) * 10 ** RNG.uniform(-3, 2, 300)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (elementary.exp, np.exp),
+        (elementary.log, np.log),
+        (elementary.complex_root, np.sqrt),
+        (elementary.mean_decay, lambda x: -np.expm1(-x) / x),
+        (elementary.log1p_ratio, lambda x: np.log(1 + x) / x),
+    ],
+)
+def test_complex_functions_and_their_derivatives(ours, theirs):
+    value, slope = jax.jit(lambda x: jax.jvp(ours, (x,), (jnp.ones_like(x),)))(COMPLEX)
+    assert_allclose(value, theirs(COMPLEX), rtol=1e-12)
+    step = 1e-5 * np.minimum(abs(COMPLEX), 1)
+    assert_allclose(
+        slope, (theirs(COMPLEX + step) - theirs(COMPLEX - step)) / (2 * step), rtol=1e-4
+    )
+
+
+def test_cos_sin_holds_for_many_turns():
+    x = np.linspace(-1e4, 1e4, 5001)
+    assert_allclose(jax.jit(elementary.cos_sin)(x), [np.cos(x), np.sin(x)], atol=1e-14)
+
+
+def test_cholesky_of_a_singular_matrix():
+    matrix = np.array([[1, 1, 0.5], [1, 1, 0.5], [0.5, 0.5, 1]])
+    lower = jax.jit(elementary.small_cholesky)(matrix)
+    assert_allclose(lower @ lower.T, matrix, atol=1e-14)
+
+
+def test_filon_at_every_frequency():
+    frequencies = np.array([0, 1e-9, 0.5, -3.99, 3.99, 4.01, -4.01, 9, 60, -5000])
+    values = np.exp((0.7 + 0.4j) * filon.POINTS)[None]
+    ours = jax.jit(filon.wave_integral)(values, frequencies, np.full(10, 0.3))
+    rate = 0.7 + 1j * (0.4 + frequencies)
+    assert_allclose(ours, (np.exp(0.3j) * 2 * np.sinh(rate) / rate).real, atol=1e-14)
+    by_quadrature = integrate.quad(lambda x: np.exp(0.7 * x) * np.cos(9.4 * x + 0.3), -1, 1)[0]
+    assert ours[7] == approx(by_quadrature, abs=1e-12)
+
+
+def test_merged_moments_equal_the_whole_sample():
+    samples = 1e6 + RNG.normal(size=(3, 100))
+    merged = Moments.of(jnp.array(samples[:, :30])).merged(Moments.of(jnp.array(samples[:, 30:])))
+    assert_allclose(merged.mean, samples.mean(axis=1))
+    assert_allclose(merged.variance_of_mean, np.cov(samples) / 100, atol=1e-9)
+
+
+def test_noise_is_normal_mirrored_and_independent_of_the_horizon():
+    first, second = antithetic_noise(jax.random.key(1), 100, 2, 2000)
+    assert stats.kstest(np.ravel(first.normal[:, :1000]), "norm").pvalue > 1e-4
+    assert abs(np.mean(first.normal * second.normal)) < 4 / np.sqrt(100_000)
+    assert_allclose(first.normal[:, :1000], -first.normal[:, 1000:])
+    assert_allclose(stats.norm.cdf(first.normal), first.uniform, atol=1e-6)
+    assert_allclose(antithetic_noise(jax.random.key(1), 7, 1, 2000)[0].normal, first.normal[:7])
+
+
+@pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda x: (x - 0.03) * (x - 0.04), 0.03),
+        (lambda x: 0.2 - x**2 * 20, 0.1),
+        (lambda x: -x, 0.0),
+        (lambda x: (x - 0.03) ** 2 + 1e-4, np.nan),
+        (lambda x: -1 - x, np.nan),
+    ],
+)
+def test_first_zero(function, expected, traced):
+    assert_allclose(first_zero(function, 0.005, 0.25, 1e-12, traced), expected, atol=1e-10)
