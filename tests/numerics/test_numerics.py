@@ -3,12 +3,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import approx
+from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from vajax.numerics import elementary, filon
 from vajax.numerics.moments import Moments
-from vajax.numerics.noise import antithetic_noise
+from vajax.numerics.noise import antithetic_noise, threefry
 from vajax.numerics.roots import first_zero
 
 RNG = np.random.default_rng(0)
@@ -62,12 +63,18 @@ def test_merged_moments_equal_the_whole_sample():
     assert_allclose(merged.variance_of_mean, np.cov(samples) / 100, atol=1e-9)
 
 
+def test_threefry_is_jaxs_own():
+    key, counters = np.array([7, 2**31 + 5], np.uint32), np.arange(10, dtype=np.uint32)
+    ours = threefry(*jnp.asarray(key), *jnp.split(counters, 2))
+    assert (np.concatenate(ours) == threefry_2x32(key, counters)).all()
+
+
 def test_noise_is_normal_mirrored_and_independent_of_the_horizon():
     first, second = antithetic_noise(jax.random.key(1), 100, 2, 2000)
     assert stats.kstest(np.ravel(first.normal[:, :1000]), "norm").pvalue > 1e-4
     assert abs(np.mean(first.normal * second.normal)) < 4 / np.sqrt(100_000)
     assert_allclose(first.normal[:, :1000], -first.normal[:, 1000:])
-    assert_allclose(stats.norm.cdf(first.normal), first.uniform, atol=1e-6)
+    assert_allclose(first.normal, stats.norm.ppf(np.float64(first.uniform)), atol=3e-6)
     assert_allclose(antithetic_noise(jax.random.key(1), 7, 1, 2000)[0].normal, first.normal[:7])
 
 

@@ -16,6 +16,9 @@ from vajax.numerics.checks import Checked
 #: multiple of the index that has this forward. Arrays broadcast.
 OptionPricer = Callable[[Array, Array, Array, Any], Array]
 
+#: How many dates of a scenario the control variates look at.
+HEDGE_DATES = 24
+
 
 class Grid(eqx.Module):
     """The dates to simulate, from 0. The contract sees every `stride`-th."""

@@ -1,5 +1,6 @@
 """European puts and calls on the index."""
 
+import math
 from typing import Any, ClassVar
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vajax.contracts.contract import Contract, Grid, OptionPricer, Outcome, step_count
+from vajax.contracts.contract import HEDGE_DATES, Contract, Grid, OptionPricer, Outcome, step_count
 from vajax.models.black import intrinsic
 from vajax.models.market import Market
 from vajax.models.quotes import common_shape
@@ -45,11 +46,16 @@ class European(Contract):
         terms = known(self.term)
         longest = _LONGEST_TRACED_TERM if terms is None else float(terms.max())
         steps = step_count(longest, steps_per_year)
+        stride = 1
         if self.term.size == 1:
-            times = _equal_steps(self.term.reshape(()), steps_per_year, steps)
+            stride = 1 if terms is None else math.ceil(steps / HEDGE_DATES)
+            times = _equal_steps(self.term, steps_per_year, stride * math.ceil(steps / stride))
         else:
             times = _through_terms(_undifferentiated(self.term).ravel(), steps_per_year, steps)
-        return Grid(jnp.where(self.term.max() <= longest, times, jnp.nan))
+        return Grid(
+            times if terms is not None else jnp.where(self.term.max() <= longest, times, jnp.nan),
+            stride,
+        )
 
     def outcome(self, paths: Paths, market: Market) -> Outcome:
         date = 1 + jnp.argmin(jnp.abs(paths.times[1:] - self.term))
@@ -76,7 +82,9 @@ class Call(European):
     sign: ClassVar[int] = 1
 
 
+@jax.jit(static_argnums=(1, 2))
 def _equal_steps(term: Array, per_year: int, size: int) -> Array:
+    term = term.reshape(())
     used = jnp.maximum(1, jnp.ceil(term * per_year - 1e-9))
     return term * jnp.minimum(jnp.arange(size + 1) / used, 1)
 

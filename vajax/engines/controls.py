@@ -9,19 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vajax.contracts.contract import Outcome
+from vajax.contracts.contract import HEDGE_DATES, Outcome
 from vajax.models.market import Market
 from vajax.models.simulation import Paths
 from vajax.numerics.elementary import TINY, floored, quick_log
 from vajax.numerics.moments import Moments
 
-_REBALANCINGS = 24
-
 
 def hedge_gains(outcome: Outcome, paths: Paths, market: Market) -> Array:
     """Gains [controls, paths] of holdings shaped like an option's delta, gamma and rho."""
     live = jnp.maximum(1, jnp.sum(paths.times < lax.stop_gradient(outcome.term) - 1e-9))
-    dates = jnp.round(jnp.linspace(0, 1, _REBALANCINGS + 1) * live).astype(int)
+    dates = jnp.minimum(jnp.arange(HEDGE_DATES + 1) * -(-live // HEDGE_DATES), live)
     asset, guarantee = (
         jnp.broadcast_to(amounts, (len(paths.times), paths.index.shape[1]))[dates[:-1]]
         for amounts in (outcome.asset, outcome.guarantee)

@@ -16,6 +16,7 @@ from vajax.models.market import Market
 from vajax.models.simulation import Paths, Simulation, driver_count, simulate
 from vajax.numerics.moments import Moments
 from vajax.numerics.noise import Noise, antithetic_noise, mirrored, pair_means
+from vajax.numerics.tracing import plus_slope
 
 # Where the index has no noise of its own (rho = ±1, say), gamma is smoothed over this log move.
 _LEAST_GAMMA_WIDTH = 1e-3
@@ -87,8 +88,7 @@ def _noise(job: Job, number: Array) -> list[Noise]:
 
 
 def _simulate(job: Job, market: Market, noise: list[Noise]) -> Simulation:
-    simulation = simulate(market, job.grid.times, noise)
-    return simulation._replace(paths=simulation.paths.at(slice(None, None, job.grid.stride)))
+    return simulate(market, job.grid.times, noise, job.grid.stride)
 
 
 def _stacked(contract: Contract, outcome: Outcome, paths: Paths) -> Array:
@@ -104,8 +104,7 @@ def _moments(job: Job, contract: Contract, market: Market, simulation: Simulatio
     if simulation.score is not None:
         # The baseline is the mean of the other pairs, which this pair's score cannot know.
         others = samples.sum(axis=-1, keepdims=True) - samples - mirrored(samples)
-        surprise = lax.stop_gradient(samples - others / (job.block_size - 2))
-        samples = samples + simulation.score * surprise
+        samples = plus_slope(samples, samples - others / (job.block_size - 2), simulation.score)
     return Moments.of(pair_means(samples))
 
 

@@ -17,7 +17,7 @@ from vajax.models.equity import EquityStep
 from vajax.models.heston_transform import Parameters
 from vajax.numerics.elementary import decay_integral, floored, quick_log, root
 from vajax.numerics.noise import Noise
-from vajax.numerics.tracing import with_slope_of
+from vajax.numerics.tracing import plus_slope, with_slope_of
 
 _SWITCH = 1.5
 _LEAST_MEAN = 1e-12
@@ -29,6 +29,7 @@ class Constants(NamedTuple):
     """Per step. The next variance has mean `decay·v + pull` and variance xi²·`spread`."""
 
     xi: Array
+    per_xi: Array
     decay: Array
     pull: Array
     spread_slope: Array
@@ -59,6 +60,7 @@ def step_constants(model: Parameters, dt: Array) -> Constants:
     leverage = leverage / jnp.maximum(1, leverage * xi * span)
     return Constants(
         xi=jnp.broadcast_to(xi, dt.shape),
+        per_xi=jnp.broadcast_to(1 / floored(xi, 1e-10), dt.shape),
         decay=decay,
         pull=kappa * theta * span + _LEAST_MEAN,
         spread_slope=spread_slope,
@@ -89,11 +91,8 @@ def step(variance: Array, constants: Constants, noise: Noise) -> EquityStep:
     tail = (1 - noise.uniform).astype(variance.dtype)
     size = floored(-quick_log(lax.stop_gradient(odds) * tail), 0)
     escaped = size > 0
-    mean_over_xi = mean / jnp.where(xi > 0, xi, 1)
-    log_odds_change = with_slope_of(0, odds) / lax.stop_gradient(odds)
-    score = log_odds_change * lax.stop_gradient(
-        jnp.where(quadratic, 0, jnp.where(escaped, -1, 1 / (odds - 1)))
-    )
+    mean_over_xi = mean * constants.per_xi
+    score_per_odds = jnp.where(quadratic, 0, jnp.where(escaped, -1, 1 / (odds - 1)) / odds)
 
     surprise = jnp.where(
         quadratic, linear * normal + square * (normal**2 - 1), mean_over_xi * (odds * size - 1)
@@ -111,14 +110,14 @@ def step(variance: Array, constants: Constants, noise: Noise) -> EquityStep:
 
     # Holding the escape's size fixed moves the uniform behind it, and rates must see that move.
     density = jnp.exp(-(noise.normal**2) / 2) / math.sqrt(2 * math.pi)
-    moved = jnp.where(escaped, tail, noise.uniform / (odds - 1)) / density
+    moved = jnp.where(escaped, tail, noise.uniform) / density
     own = constants.own_before * variance + constants.own_after * after
     return EquityStep(
         state=after,
         variance=floored(own + constants.own_constant, 0),
         drift=leverage * surprise - correction,
         volatility=(root(variance) + root(after)) / 2,
-        driver=normal + log_odds_change * lax.stop_gradient(jnp.where(quadratic, 0, moved)),
+        driver=plus_slope(normal, jnp.abs(score_per_odds) * moved, odds),
         surprise=surprise,
-        score=score,
+        score=plus_slope(jnp.zeros_like(odds), score_per_odds, odds),
     )

@@ -1,5 +1,6 @@
 """Simulating a market: one scan that steps volatility, rates and the index together."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -68,8 +69,8 @@ def driver_count(market: Market) -> int:
     return 1 + market.equity.drivers + 2 * _factor_count(market)
 
 
-def simulate(market: Market, times: Array, noise: list[Noise]) -> Simulation:
-    """Scenarios at `times`, which start at 0 and may repeat, from noise [steps, paths]."""
+def simulate(market: Market, times: Array, noise: list[Noise], stride: int = 1) -> Simulation:
+    """Scenarios at every `stride`-th of `times`, which start at 0 and may repeat."""
     dt = jnp.diff(times)
     mixing = _loadings(market)
     zeros = jnp.zeros(noise[0].normal.shape[1:], times.dtype)
@@ -88,14 +89,20 @@ def simulate(market: Market, times: Array, noise: list[Noise]) -> Simulation:
         noise,
     )
 
-    def advance(state: _State, step_inputs: Any) -> tuple[_State, _State]:
-        after = _step(market, mixing, state, step_inputs)[0]
+    @partial(jax.checkpoint, prevent_cse=False)
+    def step(state: _State, step_inputs: Any) -> tuple[_State, None]:
+        return _step(market, mixing, state, step_inputs)[0], None
+
+    def advance(state: _State, several: Any) -> tuple[_State, _State]:
+        after = (step(state, several) if stride == 1 else lax.scan(step, state, several))[0]
         return after, after
 
-    end, later = lax.scan(jax.checkpoint(advance, prevent_cse=False), start, inputs)
+    grouped = jax.tree.map(lambda x: x.reshape(-1, stride, *x.shape[1:]), inputs)
+    end, later = lax.scan(advance, start, inputs if stride == 1 else grouped)
     history = jax.tree.map(lambda first, rest: jnp.vstack([first, rest]), start, later)
     _, first, first_size = _step(market, mixing, start, jax.tree.map(lambda x: x[0], inputs))
 
+    times = times[::stride]
     discount = market.curve.discount(times)[:, None]
     log_growth = history.log_martingale
     if market.rates is not None:

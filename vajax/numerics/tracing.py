@@ -36,6 +36,20 @@ def with_slope_of(value: Any, slope_source: Array) -> Array:
     return lax.stop_gradient(value) + (slope_source - lax.stop_gradient(slope_source))
 
 
+@jax.custom_jvp
+def plus_slope(value: Array, weight: Array, source: Array) -> Array:
+    """`value`, with `weight` times the derivative of `source` added to its own.
+
+    Unless it is differentiated, neither `weight` nor `source` is computed.
+    """
+    return value
+
+
+@plus_slope.defjvp
+def _plus_slope_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    return primals[0], tangents[0] + primals[1] * tangents[2]
+
+
 def replace(tree: Tree, **fields: Any) -> Tree:
     """A copy of a module with some fields changed and no checks run."""
     return eqx.tree_at(
