@@ -12,12 +12,21 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 from vajax.calibration.fit import Calibration, calibrate
 from vajax.contracts.annuity import VariableAnnuity
-from vajax.contracts.bases import Premium, Ratchet, RollUp
+from vajax.contracts.annuity_option import GuaranteedAnnuityOption
+from vajax.contracts.barriers import DownAndIn, DownAndOut
+from vajax.contracts.bases import Greatest, Premium, Ratchet, RollUp
+from vajax.contracts.behaviour import DynamicLapses, Lapses, Optimal
 from vajax.contracts.european import Call, Put
+from vajax.contracts.fund import Fund, RecurringPremium
+from vajax.contracts.income import GMIB
+from vajax.contracts.path_payoff import PathPayoff
 from vajax.contracts.riders import GMAB, GMDB
+from vajax.contracts.withdrawals import GLWB, GMWB
 from vajax.engines.closed_form import ClosedForm
 from vajax.engines.fourier import Fourier
+from vajax.engines.moment_matching import MomentMatching
 from vajax.engines.monte_carlo import MonteCarlo
+from vajax.engines.pde.engine import PDE
 from vajax.engines.results import FairFee, Greeks, Valuation
 from vajax.io.curves import read_curve
 from vajax.io.job import read_job
@@ -31,6 +40,7 @@ from vajax.models.heston import Heston
 from vajax.models.market import Market
 from vajax.models.quotes import VolQuotes
 from vajax.models.rates import HullWhite
+from vajax.models.simulation import Paths
 from vajax.mortality.base import Mortality
 from vajax.mortality.life import Life
 from vajax.mortality.makeham import Makeham
@@ -38,45 +48,66 @@ from vajax.mortality.table import LifeTable
 from vajax.numerics.checks import InputError
 from vajax.valuation.fee import fair_fee
 from vajax.valuation.implied import implied_vol
+from vajax.valuation.tables import CashFlows, Table, cash_flows, ledger
 from vajax.valuation.verbs import greeks, price
 
 GMMB = GMAB
 
 __all__ = [
+    "GLWB",
     "GMAB",
     "GMDB",
+    "GMIB",
     "GMMB",
+    "GMWB",
+    "PDE",
     "BlackScholes",
     "Calibration",
     "Call",
+    "CashFlows",
     "ClosedForm",
     "Correlation",
+    "DownAndIn",
+    "DownAndOut",
+    "DynamicLapses",
     "Equity",
     "EquityStep",
     "FairFee",
     "Fourier",
+    "Fund",
+    "Greatest",
     "Greeks",
+    "GuaranteedAnnuityOption",
     "Heston",
     "HullWhite",
     "InputError",
+    "Lapses",
     "Life",
     "LifeTable",
     "Makeham",
     "Market",
+    "MomentMatching",
     "MonteCarlo",
     "Mortality",
+    "Optimal",
+    "PathPayoff",
+    "Paths",
     "Premium",
     "Put",
     "Ratchet",
+    "RecurringPremium",
     "RollUp",
+    "Table",
     "Valuation",
     "VariableAnnuity",
     "VolQuotes",
     "YieldCurve",
     "calibrate",
+    "cash_flows",
     "fair_fee",
     "greeks",
     "implied_vol",
+    "ledger",
     "price",
     "read_curve",
     "read_job",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from vajax.calibration.fit import Calibration
-from vajax.contracts.annuity import VariableAnnuity
+from vajax.contracts.annuity import Policy
 from vajax.engines.engine import Engine
 from vajax.engines.results import Greeks
 from vajax.io.job import Job
@@ -41,7 +41,7 @@ def value_report(job: Job) -> Report:
         },
         "method": valuation.method,
     }
-    if "fair_fee" in job.outputs and isinstance(contract, VariableAnnuity):
+    if "fair_fee" in job.outputs and isinstance(contract, Policy):
         report["fair_fee"] = _fair_fee(contract, market, job.engine)
     if "greeks" in job.outputs:
         sensitivities = greeks(contract, market, job.engine)
@@ -88,7 +88,7 @@ def _fit(fit: Calibration) -> Report:
     }
 
 
-def _fair_fee(policy: VariableAnnuity, market: Market, engine: Engine | None) -> Report:
+def _fair_fee(policy: Policy, market: Market, engine: Engine | None) -> Report:
     try:
         fee = fair_fee(policy, market, engine)
     except InputError as error:

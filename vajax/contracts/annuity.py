@@ -1,94 +1,216 @@
 """The variable annuity."""
 
+import abc
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vajax.contracts import projection
-from vajax.contracts.contract import Contract, Grid, OptionPricer, Outcome, step_count
+from vajax.contracts import projection, replication
+from vajax.contracts.behaviour import Behaviour, Optimal
+from vajax.contracts.contract import Contract, Grid, OptionPricer, Outcome
+from vajax.contracts.fund import Fund, RecurringPremium
 from vajax.contracts.period import period_ends
-from vajax.contracts.riders import Rider
+from vajax.contracts.riders import Holder, Rider
+from vajax.contracts.withdrawals import GLWB, GMWB, WithdrawalRider
 from vajax.models.market import Market
 from vajax.models.simulation import Paths
 from vajax.mortality.life import Life
 from vajax.numerics.checks import (
     AMOUNT,
+    SHARE,
     YEARS,
     InputError,
     Range,
+    Rule,
     as_count,
     as_static_float,
+    as_tuple,
+    for_rules,
     quantity,
+    require_choice,
     require_count,
     require_static,
     require_type,
 )
+from vajax.numerics.tracing import known
 
 FEE = Range(0, 0.25, "a continuous yearly rate", decimal=True)
+_OLDEST = 121
+_MOST_PERIODS = 60_000
 
 
-def _as_riders(riders: Any) -> Any:
-    return tuple(riders) if isinstance(riders, list | tuple) else (riders,)
+class Policy(Contract):
+    """A contract with a `fee`, which the one projection values."""
+
+    fee: eqx.AbstractVar[Array]
+
+    @property
+    @abc.abstractmethod
+    def annuity(self) -> "VariableAnnuity":
+        """The contract as an account with riders."""
+
+    @property
+    def part_names(self) -> tuple[str, ...]:
+        policy = self.annuity
+        penalties = ("penalties",) * isinstance(policy.withdrawal_rider, GMWB)
+        surrenders = ("surrender_charges",) * (policy.surrender_charges is not None)
+        return (*(rider.name for rider in policy.riders), "fees", *penalties, *surrenders)
+
+    def grid(self, steps_per_year: int) -> Grid:
+        policy = self.annuity
+        return Grid.through(policy.dates, policy.dates_per_year, steps_per_year)
+
+    def outcome(self, paths: Paths, market: Market) -> Outcome:
+        return projection.outcome(self.annuity, paths, market)
+
+    def why_not_simulated(self) -> str | None:
+        if isinstance(self.annuity.behaviour, Optimal):
+            return "optimal behaviour is found by working backward"
+        return None
+
+    def why_not_options(self, market: Market) -> str | None:
+        return self.why_not_simulated() or replication.obstacle(self.annuity, market)
+
+    def needs_option_prices(self) -> bool:
+        return replication.needs_option_prices(self.annuity)
+
+    def from_options(self, pricer: OptionPricer, market: Market) -> dict[str, Array]:
+        return replication.value(self.annuity, pricer, market)
 
 
-class VariableAnnuity(Contract):
-    """A premium invested in the index, with guarantees. Its value is the insurer's net liability.
+class VariableAnnuity(Policy):
+    """A premium invested in a fund, with guarantees. Its value is the insurer's net liability.
 
+    `term` is in years from issue, or None for the whole of `life`; with no `life`, nobody dies.
     `fee` pays for the guarantees and is income; `charges` also drain the account but are not. Both
-    are continuous yearly rates. `account` is today's account, if it is no longer the premium. With
-    no `life`, nobody dies. `term` is in years; it fixes the number of periods, so it is not a leaf.
+    are continuous yearly rates. With `fee_on="base"`, the fee is on the largest benefit base.
+    `surrender_charges` is a share of the account, or a list by policy year that ends in zero.
+
+    The fund is the price index, unless it is a `Fund` or `reinvest_dividends` is set. A policy in
+    force gives its `duration` in years, today's `account`, and the `current` amount of each base.
+    `term` and `duration` fix the number of periods, so they are not differentiable leaves.
     """
 
     premium: Array = quantity(AMOUNT)
     term: float = eqx.field(static=True, converter=as_static_float)
     fee: Array = quantity(FEE, default=0.0)
-    riders: tuple[Rider, ...] = eqx.field(converter=_as_riders, default=())
+    riders: tuple[Rider, ...] = eqx.field(converter=as_tuple, default=())
     life: Life | None = None
+    behaviour: Behaviour | None = eqx.field(default=None, kw_only=True)
     charges: Array = quantity(FEE, default=0.0, kw_only=True)
+    fee_on: str = eqx.field(static=True, default="account", kw_only=True)
+    surrender_charges: Array | None = quantity(SHARE, ndim=(0, 1), default=None, kw_only=True)
+    recurring_premium: RecurringPremium | None = eqx.field(default=None, kw_only=True)
+    fund: Fund | None = eqx.field(default=None, kw_only=True)
+    reinvest_dividends: bool = eqx.field(static=True, default=False, kw_only=True)
     account: Array | None = quantity(AMOUNT, default=None, kw_only=True)
+    duration: float = eqx.field(static=True, converter=as_static_float, default=0.0, kw_only=True)
     periods_per_year: int = eqx.field(static=True, converter=as_count, default=12, kw_only=True)
 
+    def __post_init__(self) -> None:
+        age = known(self.life.age) if isinstance(self.life, Life) else None
+        duration = as_static_float(self.duration)
+        if self.term is None and age is not None and isinstance(duration, float):
+            self.term = math.ceil(duration + max(_OLDEST - age, 1))
+
     def check_structure(self) -> None:
+        if self.term is None:
+            raise InputError(
+                "VariableAnnuity.term = None means for life, which needs a life of known age: give "
+                "life=Life(age=65), or a term in years."
+            )
         require_static("VariableAnnuity.term", self.term, YEARS)
+        require_static(
+            "VariableAnnuity.duration",
+            self.duration,
+            Range(0, self.term, "a time in years within the term"),
+        )
         require_count("VariableAnnuity.periods_per_year", self.periods_per_year, 1, 365)
-        require_type("VariableAnnuity.life", self.life, Life | None, "Life(age=55)")
+        require_choice("VariableAnnuity.fee_on", self.fee_on, ("account", "base"))
+        for name, kind, example in (
+            ("life", Life | None, "Life(age=55)"),
+            ("behaviour", Behaviour | None, "Lapses(0.05)"),
+            ("recurring_premium", RecurringPremium | None, "RecurringPremium(1000.0)"),
+            ("fund", Fund | None, "Fund(equity_share=0.6)"),
+            ("reinvest_dividends", bool, "True"),
+        ):
+            require_type(f"VariableAnnuity.{name}", getattr(self, name), kind, example)
+        self._check_riders()
+        if self.duration > 0:
+            self._check_history()
+
+    def _check_riders(self) -> None:
         for rider in self.riders:
             require_type("VariableAnnuity.riders", rider, Rider, "(GMAB(), GMDB(Ratchet()))")
+            rider.check_holder(self.holder)
         names = [rider.name for rider in self.riders]
-        if len(set(names)) < len(names):
-            raise InputError(f"VariableAnnuity.riders = {names} repeats a kind: give one of each.")
+        if len(set(names)) < len(names) or {GMWB.name, GLWB.name} <= set(names):
+            raise InputError(
+                f"VariableAnnuity.riders = {names} repeats a kind: give one of each, and one "
+                "withdrawal benefit at most. Greatest([...]) combines bases."
+            )
+        if self.fee_on == "base" and not self.riders:
+            raise InputError("VariableAnnuity.fee_on = 'base' needs a base: give a rider.")
+        if self.dates_per_year * self.term > _MOST_PERIODS:
+            raise InputError(
+                f"VariableAnnuity.periods_per_year = {self.periods_per_year} and the riders' dates "
+                f"need {self.dates_per_year} periods a year: choose counts that divide each other."
+            )
+
+    def _check_history(self) -> None:
+        """Refuse to guess what only the policy's past could tell."""
+        unknown = ["account"] * (self.account is None)
+        eventful = self.withdrawal_rider is not None or self.recurring_premium is not None
+        for rider in self.riders:
+            for base in rider.base.components:
+                if base.current is None and (eventful or base.step_ups_per_year):
+                    unknown.append(
+                        f"{type(base).__name__}(current=...) in the {type(rider).__name__}"
+                    )
+        if unknown:
+            raise InputError(
+                f"VariableAnnuity.duration = {self.duration:g} means that the policy has a past: "
+                f"give today's {' and '.join(unknown)}."
+            )
+
+    def rules(self) -> Iterable[Rule]:
+        rider = self.withdrawal_rider
+        if isinstance(rider, GLWB) and rider.ages is not None:
+            age, youngest = for_rules(rider.first_age(self.holder)), for_rules(rider.ages)[0]
+            yield Rule(
+                age >= youngest,
+                lambda: (
+                    f"GLWB.ages starts at {youngest:g}, but withdrawals start at age {age:.4g}: "
+                    "give a rate for that age, or a longer deferral."
+                ),
+            )
 
     @property
-    def part_names(self) -> tuple[str, ...]:
-        return (*(rider.name for rider in self.riders), "fees")
+    def annuity(self) -> "VariableAnnuity":
+        return self
+
+    @property
+    def holder(self) -> Holder:
+        return Holder(self.premium, self.duration, self.life)
+
+    @property
+    def withdrawal_rider(self) -> Any:
+        """The GMWB or GLWB, or None."""
+        return next((rider for rider in self.riders if isinstance(rider, WithdrawalRider)), None)
 
     @property
     def dates_per_year(self) -> int:
-        """`periods_per_year`, refined until every rider's dates are period ends."""
-        counts = (count for rider in self.riders for count in rider.base.step_ups_per_year)
+        """`periods_per_year`, refined until every event falls on a period end."""
+        counts = [count for rider in self.riders for count in rider.dates_per_year]
+        if self.recurring_premium is not None:
+            counts.append(self.recurring_premium.per_year)
         return math.lcm(self.periods_per_year, *counts)
 
     @property
     def dates(self) -> np.ndarray:
         """Today and the end of each period, in years from today."""
-        return period_ends(0.0, self.term, self.dates_per_year)
-
-    def grid(self, steps_per_year: int) -> Grid:
-        dates, stride = self.dates, step_count(1 / self.dates_per_year, steps_per_year)
-        positions = np.arange((len(dates) - 1) * stride + 1) / stride
-        return Grid(jnp.asarray(np.interp(positions, np.arange(len(dates)), dates)), stride)
-
-    def outcome(self, paths: Paths, market: Market) -> Outcome:
-        return projection.outcome(self, paths)
-
-    def why_not_options(self) -> str | None:
-        if any(rider.base.step_ups_per_year for rider in self.riders):
-            return "a ratchet depends on the path"
-        return None
-
-    def from_options(self, pricer: OptionPricer, market: Market) -> dict[str, Array]:
-        return projection.from_options(self, pricer, market)
+        return period_ends(self.duration, self.term, self.dates_per_year)

@@ -3,6 +3,7 @@
 A base's state is a tree of amounts of money. Premiums add to each, and withdrawals scale each.
 """
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +12,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from vajax.contracts.period import Period, whole_years
-from vajax.numerics.checks import Checked, Range, as_count, quantity, require_count
+from vajax.numerics.checks import (
+    AMOUNT,
+    YEARS,
+    Checked,
+    InputError,
+    Range,
+    as_count,
+    as_tuple,
+    quantity,
+    require_count,
+    require_type,
+)
 
 _LEVEL = Range(0, 10, "a multiple of the premium", decimal=True)
 GROWTH = Range(-0.2, 0.5, "an annual effective rate", decimal=True)
@@ -20,9 +32,24 @@ GROWTH = Range(-0.2, 0.5, "an annual effective rate", decimal=True)
 class BenefitBase(Checked):
     """The base class of benefit bases."""
 
-    def start(self, premium: Array, duration: Any) -> Any:
-        """The state `duration` years after a single premium, if the account never set it."""
+    @property
+    def components(self) -> tuple[Any, ...]:
+        """The simple bases that this one is made of. Each has a field `current`."""
+        return (self,)
+
+    @property
+    def step_ups_per_year(self) -> tuple[int, ...]:
+        """How often the account can set the base; empty if it cannot."""
+        return ()
+
+    def from_premium(self, premium: Array, duration: Any) -> Any:
+        """The state `duration` years after a single premium, if nothing else has changed it."""
         return premium
+
+    def start(self, premium: Array, duration: Any) -> Any:
+        """Today's state."""
+        current = self.components[0].current
+        return self.from_premium(premium, duration) if current is None else current
 
     def value(self, state: Any) -> Array:
         """The guaranteed amount."""
@@ -38,20 +65,24 @@ class BenefitBase(Checked):
 
     def credit(self, state: Any, premium: Array) -> Any:
         """The state after a further premium."""
-        return jax.tree.map(jnp.add, state, self.start(premium, 0.0))
+        return jax.tree.map(jnp.add, state, self.from_premium(premium, 0.0))
 
-    @property
-    def step_ups_per_year(self) -> tuple[int, ...]:
-        """How often the account can set the base; empty if it cannot."""
-        return ()
+
+def scaled(state: Any, factor: Array) -> Any:
+    """A base's state with every amount multiplied by `factor`."""
+    return jax.tree.map(lambda amount: amount * factor, state)
 
 
 class Premium(BenefitBase):
-    """The premiums paid, times `level` (0.9 guarantees 90% of them)."""
+    """The premiums paid, times `level` (0.9 guarantees 90% of them).
+
+    `current` is today's amount, for a policy already in force.
+    """
 
     level: Array = quantity(_LEVEL, default=1.0)
+    current: Array | None = quantity(AMOUNT, default=None, kw_only=True)
 
-    def start(self, premium: Array, duration: Any) -> Array:
+    def from_premium(self, premium: Array, duration: Any) -> Array:
         return self.level * premium
 
 
@@ -59,14 +90,16 @@ class RollUp(BenefitBase):
     """`level` times the premiums, growing at the annual effective `rate`.
 
     Growth is smooth, or with `annual=True` credited on anniversaries. It stops `years` after issue.
+    `current` is today's amount, for a policy already in force.
     """
 
     rate: Array = quantity(GROWTH)
     level: Array = quantity(_LEVEL, default=1.0)
-    years: Array = quantity(Range(0, 150, "a time in years"), default=150.0)
+    years: Array = quantity(YEARS, default=150.0)
     annual: bool = eqx.field(static=True, default=False)
+    current: Array | None = quantity(AMOUNT, default=None, kw_only=True)
 
-    def start(self, premium: Array, duration: Any) -> Array:
+    def from_premium(self, premium: Array, duration: Any) -> Array:
         return self.level * premium * (1 + self.rate) ** self._credited(duration)
 
     def roll(self, state: Array, period: Period) -> Array:
@@ -78,16 +111,58 @@ class RollUp(BenefitBase):
 
 
 class Ratchet(BenefitBase):
-    """The premiums, raised to the account whenever that is higher on `per_year` dates a year."""
+    """The premiums, raised to the account whenever that is higher on `per_year` dates a year.
+
+    `current` is today's amount, which a policy already in force must give.
+    """
 
     per_year: int = eqx.field(static=True, converter=as_count, default=1)
+    current: Array | None = quantity(AMOUNT, default=None, kw_only=True)
 
     def check_structure(self) -> None:
         require_count("Ratchet.per_year", self.per_year, 1, 365)
 
-    def step_up(self, state: Array, account: Array, period: Period) -> Array:
-        return jnp.where(period.falls_on(self.per_year) & (account > state), account, state)
-
     @property
     def step_ups_per_year(self) -> tuple[int, ...]:
         return (self.per_year,)
+
+    def step_up(self, state: Array, account: Array, period: Period) -> Array:
+        return jnp.where(period.falls_on(self.per_year) & (account > state), account, state)
+
+
+class Greatest(BenefitBase):
+    """The greatest of several bases, each kept apart: `Greatest([RollUp(0.05), Ratchet()])`."""
+
+    of: tuple[BenefitBase, ...] = eqx.field(converter=as_tuple)
+
+    def check_structure(self) -> None:
+        for base in self.of:
+            require_type("Greatest.of", base, BenefitBase, "[RollUp(0.05), Ratchet()]")
+        if not self.of:
+            raise InputError("Greatest.of is empty: give, for example, [RollUp(0.05), Ratchet()].")
+
+    @property
+    def components(self) -> tuple[Any, ...]:
+        return tuple(part for base in self.of for part in base.components)
+
+    @property
+    def step_ups_per_year(self) -> tuple[int, ...]:
+        return tuple(count for base in self.of for count in base.step_ups_per_year)
+
+    def from_premium(self, premium: Array, duration: Any) -> tuple[Any, ...]:
+        return tuple(base.from_premium(premium, duration) for base in self.of)
+
+    def start(self, premium: Array, duration: Any) -> tuple[Any, ...]:
+        return tuple(base.start(premium, duration) for base in self.of)
+
+    def value(self, state: tuple[Any, ...]) -> Array:
+        return functools.reduce(jnp.maximum, (base.value(own) for base, own in self._each(state)))
+
+    def roll(self, state: tuple[Any, ...], period: Period) -> tuple[Any, ...]:
+        return tuple(base.roll(own, period) for base, own in self._each(state))
+
+    def step_up(self, state: tuple[Any, ...], account: Array, period: Period) -> tuple[Any, ...]:
+        return tuple(base.step_up(own, account, period) for base, own in self._each(state))
+
+    def _each(self, state: tuple[Any, ...]) -> Any:
+        return zip(self.of, state, strict=True)

@@ -6,11 +6,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 
 from vajax.models.market import Market
 from vajax.models.simulation import Paths
-from vajax.numerics.checks import Checked
+from vajax.numerics.checks import Checked, as_floats
 
 #: (forward, strike, term, sign) to the undiscounted price of a call (sign 1) or put (−1) on a
 #: multiple of the index that has this forward. Arrays broadcast.
@@ -25,6 +26,13 @@ class Grid(eqx.Module):
 
     times: Array
     stride: int = eqx.field(static=True, default=1)
+
+    @classmethod
+    def through(cls, dates: np.ndarray, dates_per_year: int, steps_per_year: int) -> "Grid":
+        """The dates, with each gap cut into the same number of steps."""
+        stride = step_count(1 / dates_per_year, steps_per_year)
+        positions = np.arange((len(dates) - 1) * stride + 1) / stride
+        return cls(as_floats(np.interp(positions, np.arange(len(dates)), dates)), stride)
 
 
 class Outcome(NamedTuple):
@@ -64,7 +72,19 @@ class Contract(Checked):
     def outcome(self, paths: Paths, market: Market) -> Outcome:
         """One contract's present values on scenarios at its own dates."""
 
-    def why_not_options(self) -> str | None:
+    def jumps_with_index(self, paths: Paths) -> bool:
+        """Whether the payoff may be discontinuous in the index."""
+        return False
+
+    def why_not_simulated(self) -> str | None:
+        """Why `outcome` cannot value the contract, or None if it can."""
+        return None
+
+    def needs_option_prices(self) -> bool:
+        """Whether `from_options` calls its pricer."""
+        return True
+
+    def why_not_options(self, market: Market) -> str | None:
         """Why the contract is not a sum of European options, or None if it is."""
         return "its payoff depends on the path"
 

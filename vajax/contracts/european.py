@@ -1,7 +1,7 @@
 """European puts and calls on the index."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,15 @@ from vajax.models.black import intrinsic
 from vajax.models.market import Market
 from vajax.models.quotes import common_shape
 from vajax.models.simulation import Paths
-from vajax.numerics.checks import YEARS, InputError, Range, quantity
-from vajax.numerics.tracing import known
+from vajax.numerics.checks import YEARS, Range, quantity
+from vajax.numerics.tracing import known, undifferentiable
 
 # A traced term cannot size a grid, so the grid is padded to this many years with empty steps.
 _LONGEST_TRACED_TERM = 50
+_SHARED_GRID = (
+    "Options with several terms share one simulation grid, which has no derivative in them: "
+    "differentiate one term at a time, or use Fourier()."
+)
 
 
 class European(Contract):
@@ -51,7 +55,8 @@ class European(Contract):
             stride = 1 if terms is None else math.ceil(steps / HEDGE_DATES)
             times = _equal_steps(self.term, steps_per_year, stride * math.ceil(steps / stride))
         else:
-            times = _through_terms(_undifferentiated(self.term).ravel(), steps_per_year, steps)
+            several = undifferentiable(self.term.ravel(), _SHARED_GRID)
+            times = _through_terms(several, steps_per_year, steps)
         return Grid(
             times if terms is not None else jnp.where(self.term.max() <= longest, times, jnp.nan),
             stride,
@@ -62,7 +67,7 @@ class European(Contract):
         payoff = paths.discount[date] * intrinsic(paths.index[date], self.strike, self.sign)
         return Outcome({self.part_names[0]: payoff}, paths.index, self.strike, self.term)
 
-    def why_not_options(self) -> None:
+    def why_not_options(self, market: Market) -> None:
         return None
 
     def from_options(self, pricer: OptionPricer, market: Market) -> dict[str, Array]:
@@ -94,16 +99,3 @@ def _through_terms(terms: Array, per_year: int, size: int) -> Array:
     dates = jnp.concatenate([regular, terms])
     count = None if known(dates) is not None else len(dates)
     return jnp.append(0.0, jnp.unique(dates, size=count, fill_value=terms.max()))
-
-
-@jax.custom_jvp
-def _undifferentiated(terms: Array) -> Array:
-    return terms
-
-
-@_undifferentiated.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise InputError(
-        "Options with several terms share one simulation grid, which has no derivative in them: "
-        "differentiate one term at a time, or use Fourier()."
-    )

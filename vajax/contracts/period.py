@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_SAME_DATE = 1e-6
+SAME_DATE = 1e-6
 
 
 class Period(NamedTuple):
@@ -25,16 +25,16 @@ class Period(NamedTuple):
     def falls_on(self, per_year: int) -> Array:
         """Whether the period ends on one of `per_year` evenly spaced dates in a policy year."""
         position = self.policy_time * per_year
-        return (self.length > 0) & (jnp.abs(position - jnp.round(position)) < _SAME_DATE * per_year)
+        return (self.length > 0) & (jnp.abs(position - jnp.round(position)) < SAME_DATE * per_year)
 
 
 def whole_years(policy_time: Any) -> Array:
     """Completed policy years."""
-    return jnp.floor(policy_time + _SAME_DATE)
+    return jnp.floor(policy_time + SAME_DATE)
 
 
 def period_ends(duration: float, term: float, per_year: int) -> np.ndarray:
     """Years from today: 0, each remaining date of the policy's calendar, and maturity."""
     calendar = np.arange(np.ceil(term * per_year)) / per_year
-    between = calendar[(calendar > duration + _SAME_DATE) & (calendar < term - _SAME_DATE)]
+    between = calendar[(calendar > duration + SAME_DATE) & (calendar < term - SAME_DATE)]
     return np.concatenate([[duration], between, [term]]) - duration

@@ -7,7 +7,6 @@ from jax import Array
 from vajax.contracts.contract import Contract, OptionPricer
 from vajax.engines.engine import DeterministicEngine
 from vajax.models.black import black
-from vajax.models.black_scholes import BlackScholes
 from vajax.models.market import Market
 
 
@@ -17,9 +16,9 @@ class ClosedForm(DeterministicEngine):
     name: ClassVar[str] = "closed-form"
 
     def refusal(self, contract: Contract, market: Market) -> str | None:
-        if not isinstance(market.equity, BlackScholes):
+        if contract.needs_option_prices() and not market.equity.is_lognormal:
             return f"{type(market.equity).__name__} is not lognormal"
-        return contract.why_not_options()
+        return contract.why_not_options(market)
 
     def parts(self, contract: Contract, market: Market) -> dict[str, Array]:
         return contract.from_options(self.pricer(market), market)

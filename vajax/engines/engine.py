@@ -1,7 +1,8 @@
 """What the verbs ask of an engine."""
 
 import abc
-from typing import ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -34,6 +35,10 @@ class Engine(Checked):
         """The label that results carry."""
         return self.name
 
+    def is_quick(self, market: Market) -> bool:
+        """Whether to prefer this engine to the next in line, when both can do a job."""
+        return True
+
 
 class DeterministicEngine(Engine):
     """An engine whose value is a smooth function, so that plain autodiff gives every Greek."""
@@ -41,6 +46,10 @@ class DeterministicEngine(Engine):
     @abc.abstractmethod
     def parts(self, contract: Contract, market: Market) -> dict[str, Array]:
         """The value by part."""
+
+    def value_by_spot(self, contract: Contract, market: Market) -> Callable[[Array], Any]:
+        """The value as a function of spot. It is a pytree, so that it can carry finished work."""
+        return jax.tree_util.Partial(_value_at, self, contract, market)
 
     def price(self, contract: Contract, market: Market) -> Valuation:
         return _price(self, contract, market, self.method(contract, market))
@@ -62,14 +71,23 @@ def _price(
 def _greeks(engine: DeterministicEngine, contract: Contract, market: Market, method: str) -> Greeks:
     arrays, rest = eqx.partition(market, eqx.is_inexact_array)
 
-    def value(arrays: Market) -> tuple[Array, Array]:
-        total = _price(engine, contract, eqx.combine(arrays, rest), method).value
-        return total, total
+    valid = validity(contract, market)
 
-    def delta(spot: Array) -> Array:
-        return jax.jacfwd(lambda spot: value(replace(arrays, spot=spot))[0])(spot)
+    def value(arrays: Market) -> tuple[Array, Any]:
+        by_spot = engine.value_by_spot(contract, eqx.combine(arrays, rest))
+        total = valid * by_spot(arrays.spot)
+        return total, (total, by_spot)
 
     jacobian = jax.jacfwd if contract.shape else jax.jacrev
-    gradient, total = jacobian(value, has_aux=True)(arrays)
-    greeks = Greeks.of(total, jax.jacfwd(delta)(market.spot), gradient, market, method)
+    gradient, (total, by_spot) = jacobian(value, has_aux=True)(arrays)
+    gamma = valid * _slope(_slope(by_spot))(market.spot)
+    greeks = Greeks.of(total, gamma, gradient, market, method)
     return replace(greeks, stderr=jax.tree.map(jnp.zeros_like, greeks))
+
+
+def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+def _value_at(engine: DeterministicEngine, contract: Contract, market: Market, spot: Array) -> Any:
+    return sum(engine.parts(contract, replace(market, spot=spot)).values())

@@ -97,15 +97,27 @@ def _stacked(contract: Contract, outcome: Outcome, paths: Paths) -> Array:
 
 
 def _moments(job: Job, contract: Contract, market: Market, simulation: Simulation) -> Moments:
+    if contract.jumps_with_index(simulation.paths):
+        simulation = simulation.with_index_held()
     outcome = contract.outcome(simulation.paths, market)
     samples = _stacked(contract, outcome, simulation.paths)
     if job.control_variates:
         samples = jnp.vstack([samples, hedge_gains(outcome, simulation.paths, market)])
-    if simulation.score is not None:
-        # The baseline is the mean of the other pairs, which this pair's score cannot know.
-        others = samples.sum(axis=-1, keepdims=True) - samples - mirrored(samples)
-        samples = plus_slope(samples, samples - others / (job.block_size - 2), simulation.score)
-    return Moments.of(pair_means(samples))
+    return Moments.of(pair_means(_scored(samples, simulation.score)))
+
+
+def block_paths(job: Job, number: Array) -> tuple[Paths, Callable[[Array], Array]]:
+    """A block's scenarios, and a function that gives samples from them sound derivatives."""
+    simulation = _simulate(job, job.market, _noise(job, number))
+    return simulation.paths, lambda samples: _scored(samples, simulation.score)
+
+
+def _scored(samples: Array, score: Array | None) -> Array:
+    if score is None:
+        return samples
+    # The baseline is the mean of the other pairs, which this pair's score cannot know.
+    others = samples.sum(axis=-1, keepdims=True) - samples - mirrored(samples)
+    return plus_slope(samples, samples - others / (samples.shape[-1] - 2), score)
 
 
 def _gamma(contract: Contract, market: Market, simulation: Simulation) -> Array:
@@ -129,5 +141,11 @@ def _gamma(contract: Contract, market: Market, simulation: Simulation) -> Array:
         level = jnp.exp(width**2 / 2 + shift)
         return jax.jvp(total, (level,), (jnp.ones_like(level),))[1]
 
+    if contract.jumps_with_index(simulation.paths):
+        # The pathwise delta misses the jump too, so both derivatives fall on the density.
+        shifts = width * normal * jnp.array([[1], [0], [-1]]) - width**2 / 2
+        up, level, down = lax.map(lambda shift: total(jnp.exp(shift)), shifts)
+        in_log = (up - 2 * level + down) * (normal**2 - 1) / width - (up - down) * normal
+        return jnp.mean(in_log / (2 * width)) / market.spot**2
     up, down = lax.map(delta, jnp.stack([width * normal, -width * normal]))
     return jnp.mean((up - down) * normal / (2 * width)) / market.spot**2

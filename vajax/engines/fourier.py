@@ -39,7 +39,7 @@ class Fourier(DeterministicEngine):
     def refusal(self, contract: Contract, market: Market) -> str | None:
         if not market.has_cumulant():
             return f"{type(market.equity).__name__} has no characteristic function in this market"
-        return contract.why_not_options()
+        return contract.why_not_options(market)
 
     def method(self, contract: Contract, market: Market) -> str:
         return f"{self.name} (approximate)" if market.has_approximate_cumulant() else self.name

@@ -28,6 +28,10 @@ _WANTED_BLOCKS = 64
 _PILOT_START = 2**30
 # Each task maps its working memory afresh, which a long task pays for once.
 _CELLS_PER_TASK = 2**22
+_SECOND_DERIVATIVE = (
+    "A second derivative through MonteCarlo would miss the payoff's kinks: use greeks(...).gamma, "
+    "or Fourier() or PDE() for other second derivatives."
+)
 
 
 def _as_key(key: Any) -> Any:
@@ -68,17 +72,17 @@ class MonteCarlo(Engine):
     def refusal(self, contract: Contract, market: Market) -> str | None:
         if not market.equity.has("step"):
             return f"{type(market.equity).__name__} has no simulation step"
-        return None
+        return contract.why_not_simulated()
 
     def price(self, contract: Contract, market: Market) -> Valuation:
-        job = self._job(contract, market)
-        main, pilot, chunk = self._plan(job)
+        job = self.job(contract, market)
+        main, pilot, chunk = self.plan(job)
         (sample,), (trial,) = sum_blocks(price_block, job, (main, pilot), chunk)
         return _valuation(job, sample, _weights(job, trial))
 
     def greeks(self, contract: Contract, market: Market) -> Greeks:
-        job = self._job(contract, market)
-        main, pilot, chunk = self._plan(job)
+        job = self.job(contract, market)
+        main, pilot, chunk = self.plan(job)
         # The pilot goes through the Greeks' kernel too: that costs less than compiling another.
         elements = (math.prod(contract.shape),) if contract.shape else ()
         unknown = jnp.zeros((*elements, variable_count(job)))
@@ -87,14 +91,15 @@ class MonteCarlo(Engine):
         ((sample, blocks),) = sum_blocks(greeks_block, (job, weights.sum(axis=-2)), (main,), chunk)
         return _greeks(job, _valuation(job, sample, weights), blocks)
 
-    def _job(self, contract: Contract, market: Market) -> Job:
-        contract, market = once_differentiable((contract, market), _second_derivative_error)
+    def job(self, contract: Contract, market: Market) -> Job:
+        """What every block of this simulation shares."""
+        contract, market = once_differentiable((contract, market), _SECOND_DERIVATIVE)
         grid = contract.grid(self.steps_per_year)
         largest = min(self.paths / _WANTED_BLOCKS, _MOST_BLOCK_CELLS / len(grid.times))
         block_size = min(_LARGEST_BLOCK, 2 ** int(math.log2(max(largest, 8))))
         return Job(contract, market, grid, self.key, block_size, self.control_variates)
 
-    def _plan(self, job: Job) -> tuple[Span, Span, int]:
+    def plan(self, job: Job) -> tuple[Span, Span, int]:
         """The main blocks, the pilot's that fit the controls, and the blocks in a task."""
         blocks = max(8, math.ceil(self.paths / job.block_size))
         pilot_paths = np.clip(self.paths // 32, 2048, 16384) if self.control_variates else 1
@@ -104,13 +109,6 @@ class MonteCarlo(Engine):
             pilot,
             max(1, _CELLS_PER_TASK // (job.block_size * len(job.grid.times))),
         )
-
-
-def _second_derivative_error() -> InputError:
-    return InputError(
-        "A second derivative through MonteCarlo would miss the payoff's kinks: use "
-        "greeks(...).gamma, or Fourier() for other second derivatives."
-    )
 
 
 @eqx.filter_jit

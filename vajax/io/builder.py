@@ -42,6 +42,9 @@ def read_key(section: Section, key: str, kind: Any) -> Any:
     if kind in (bool, str):
         return section.get(key, kind)
     if kind in (int, float):
+        # TOML has no None.
+        if key == "term" and section.values[key] == "life":
+            return None
         return section.get(key, float)
     if not dataclasses.is_dataclass(kind):
         return section.numbers(key)

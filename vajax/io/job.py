@@ -142,7 +142,10 @@ def _engine(
 
 def _extrapolations(contract: Contract | None, market: Market) -> Iterator[str]:
     """Notes on data that end before the contract does."""
-    term, curve = np.max(getattr(contract, "term", 0.0)), market.curve
+    term, curve = (
+        np.max(getattr(contract, "term", 0.0)) - getattr(contract, "duration", 0),
+        market.curve,
+    )
     if len(times := np.asarray(curve.times)) > 1 and term > times[-1]:
         yield (
             f"The curve ends at {times[-1]:.3g} years and the contract runs for {term:g}: "

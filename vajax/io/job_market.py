@@ -74,8 +74,7 @@ def _starting_equity(market: Section, quotes: VolQuotes, fixed: tuple[str, ...])
     kind, section = choose(market, "equity", Equity)
     section.allow(["model", *keys_of(kind)])
     vol = float(np.median(quotes.vols))
-    # There is no model to ask yet, and a first guess depends on the quotes alone.
-    start = kind.calibration_start(None, vol, vol)
+    start = kind.calibration_start(vol, vol)
     for name in start.keys() & fixed:
         section.require(name, "the value at which calibration.fixed is to hold it")
     if "rho" in start and "correlation" in market:

@@ -3,14 +3,21 @@
 from typing import NamedTuple
 
 from vajax.contracts.annuity import VariableAnnuity
-from vajax.contracts.bases import BenefitBase, Premium, Ratchet, RollUp
+from vajax.contracts.annuity_option import GuaranteedAnnuityOption
+from vajax.contracts.barriers import Barrier, DownAndIn, DownAndOut
+from vajax.contracts.bases import BenefitBase, Greatest, Premium, Ratchet, RollUp
+from vajax.contracts.behaviour import Behaviour, DynamicLapses, Lapses, Optimal
 from vajax.contracts.contract import Contract
 from vajax.contracts.european import Call, Put
+from vajax.contracts.income import GMIB
 from vajax.contracts.riders import GMAB, GMDB, Rider
+from vajax.contracts.withdrawals import GLWB, GMWB
 from vajax.engines.closed_form import ClosedForm
 from vajax.engines.engine import Engine
 from vajax.engines.fourier import Fourier
+from vajax.engines.moment_matching import MomentMatching
 from vajax.engines.monte_carlo import MonteCarlo
+from vajax.engines.pde.engine import PDE
 from vajax.models.black_scholes import BlackScholes
 from vajax.models.equity import Equity
 from vajax.models.heston import Heston
@@ -30,9 +37,27 @@ FAMILIES: dict[type, Family] = {
     Equity: Family("model", {"black-scholes": BlackScholes, "heston": Heston}),
     GaussianRates: Family("model", {"hull-white": HullWhite}),
     Mortality: Family("model", {"makeham": Makeham}),
-    Contract: Family("type", {"variable-annuity": VariableAnnuity, "put": Put, "call": Call}),
-    Rider: Family("type", {"gmab": GMAB, "gmmb": GMAB, "gmdb": GMDB}),
-    BenefitBase: Family("type", {"premium": Premium, "roll-up": RollUp, "ratchet": Ratchet}),
+    Contract: Family(
+        "type",
+        {
+            "variable-annuity": VariableAnnuity,
+            "guaranteed-annuity-option": GuaranteedAnnuityOption,
+            "put": Put,
+            "call": Call,
+        },
+    ),
+    Behaviour: Family(
+        "type", {"lapses": Lapses, "dynamic-lapses": DynamicLapses, "optimal": Optimal}
+    ),
+    Barrier: Family("type", {"down-and-in": DownAndIn, "down-and-out": DownAndOut}),
+    Rider: Family(
+        "type", {"gmab": GMAB, "gmmb": GMAB, "gmdb": GMDB, "gmwb": GMWB, "glwb": GLWB, "gmib": GMIB}
+    ),
+    BenefitBase: Family(
+        "type", {"premium": Premium, "roll-up": RollUp, "ratchet": Ratchet, "greatest": Greatest}
+    ),
 }
 
-ENGINES: dict[str, type[Engine]] = {kind.name: kind for kind in (ClosedForm, Fourier, MonteCarlo)}
+ENGINES: dict[str, type[Engine]] = {
+    kind.name: kind for kind in (ClosedForm, Fourier, MonteCarlo, PDE, MomentMatching)
+}

@@ -1,6 +1,6 @@
 """Constant volatility."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from jax import Array
 
@@ -15,6 +15,8 @@ class BlackScholes(Equity):
 
     sigma: Array = quantity(VOLATILITY)
 
+    is_lognormal: ClassVar[bool] = True
+
     def cumulant(self, z: Array, term: Array) -> Array:
         return gaussian_cumulant(z, self.sigma**2 * term)
 
@@ -22,6 +24,13 @@ class BlackScholes(Equity):
         covariance = self.sigma * time_integral(term, lambda t, left: coupling.equity(left))
         variance = self.sigma**2 * term + 2 * covariance + coupling.variance(term)
         return gaussian_cumulant(z, variance)
+
+    def rates_under_index(self, term: Array, coupling: Coupling) -> tuple[Array, Array]:
+        mean = self.sigma * coupling.equity_rate * coupling.rates.bond_volatilities(term)
+        return mean, coupling.rates.factor_covariance(term)
+
+    def diffusion(self, state: Any, time: Array) -> tuple[Any, Any, Any]:
+        return self.sigma, 0.0, 0.0
 
     def step(self, state: Any, constants: Array, noise: list[Noise]) -> EquityStep:
         return EquityStep(state, self.sigma**2 * constants, volatility=self.sigma)
@@ -35,5 +44,6 @@ class BlackScholes(Equity):
     def calibration_bounds(self) -> dict[str, tuple[float, float]]:
         return {"sigma": (1e-4, 4.0)}
 
-    def calibration_start(self, short_vol: Array, long_vol: Array) -> dict[str, Any]:
+    @staticmethod
+    def calibration_start(short_vol: Array, long_vol: Array) -> dict[str, Any]:
         return {"sigma": (short_vol + long_vol) / 2}

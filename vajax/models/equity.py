@@ -1,8 +1,8 @@
 """What an engine may ask of an equity model.
 
 An equity model describes the martingale M(t) = S(t)·exp(−∫(r − q) dt) / S(0), and so knows
-nothing of rates or dividends. Write `cumulant` to price by Fourier and calibrate, and `step` to
-simulate. Either is enough alone.
+nothing of rates or dividends. Write `cumulant` to price by Fourier and calibrate, `step` to
+simulate, and `diffusion` for the PDE. Any one is enough alone.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -40,6 +40,8 @@ class Equity(Checked):
 
     #: How many independent draws `step` takes.
     drivers: ClassVar[int] = 0
+    #: Whether the volatility is a known function of time, which `expected_variance` gives exactly.
+    is_lognormal: ClassVar[bool] = False
 
     def cumulant(self, z: Array, term: Array) -> Array:
         """log E[M(term)^z] for complex z with real part in [0, 1], continuous in z."""
@@ -76,6 +78,18 @@ class Equity(Checked):
         """log E[(F(term)/F(0))^z] under the forward measure, with correlated Gaussian rates."""
         raise NotImplementedError
 
+    def rates_under_index(self, term: Array, coupling: Coupling) -> tuple[Array, Array]:
+        """The mean and covariance of the rate factors with the index as numeraire, if normal."""
+        raise NotImplementedError
+
+    def diffusion(self, state: Any, time: Array) -> tuple[Any, Any, Any]:
+        """For the PDE: the index's volatility, and the drift and volatility of the state."""
+        raise NotImplementedError
+
+    def state_nodes(self, count: int, horizon: Array) -> Array | None:
+        """For the PDE: an increasing grid that the state stays within, or None if it has none."""
+        return None
+
     def is_approximate_with_rates(self) -> bool:
         """Whether `rate_cumulant` is an approximation."""
         return False
@@ -84,7 +98,8 @@ class Equity(Checked):
         """The parameters that `calibrate` fits, with default bounds. Omitted: every quantity."""
         return {name: (allowed.lower, allowed.upper) for name, allowed in ranges(self).items()}
 
-    def calibration_start(self, short_vol: Array, long_vol: Array) -> dict[str, Any]:
+    @staticmethod
+    def calibration_start(short_vol: Array, long_vol: Array) -> dict[str, Any]:
         """A guess at parameters from the shortest and longest at-the-money volatilities."""
         return {}
 

@@ -56,6 +56,18 @@ class Heston(Equity):
     def step(self, state: Array, constants: Any, noise: list[Noise]) -> EquityStep:
         return heston_scheme.step(state, constants, noise[0])
 
+    def diffusion(self, state: Array, time: Array) -> tuple[Any, Any, Any]:
+        volatility = jnp.sqrt(state)
+        return volatility, self.kappa * (self.theta - state), self.xi * volatility
+
+    def state_nodes(self, count: int, horizon: Array) -> Array:
+        level = jnp.maximum(jnp.maximum(self.v0, self.theta), 1e-4)
+        # The variance has an exponential tail of this scale.
+        tail = self.xi**2 * decay_integral(self.kappa, horizon) / 2
+        highest = 1.5 * level + 5 * jnp.sqrt(2 * level * tail) + 10 * tail
+        reach = jnp.arcsinh(2 * jnp.sqrt(highest / level))
+        return level / 4 * jnp.sinh(jnp.linspace(0, reach, count)) ** 2
+
     def vol_correlation(self) -> Array:
         return self.rho
 
@@ -75,5 +87,6 @@ class Heston(Equity):
             "rho": (-0.999, 0.999),
         }
 
-    def calibration_start(self, short_vol: Array, long_vol: Array) -> dict[str, Any]:
+    @staticmethod
+    def calibration_start(short_vol: Array, long_vol: Array) -> dict[str, Any]:
         return {"v0": short_vol**2, "kappa": 2.0, "theta": long_vol**2, "xi": 0.7, "rho": -0.6}

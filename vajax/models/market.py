@@ -83,6 +83,24 @@ class Market(Checked):
         correlated = any(value is None or value.any() for value in values)
         return correlated and self.equity.is_approximate_with_rates()
 
+    def has_gaussian_rates_under_index(self) -> bool:
+        """Whether rates stay Gaussian with the index as numeraire."""
+        independent = self.rates is None or self.correlation is None
+        return independent or self.equity.has("rates_under_index")
+
+    def rates_under_index(self, term: Array) -> tuple[Array, Array]:
+        """The mean and covariance of the rate factors at `term`, with the index as numeraire."""
+        if (coupling := self.coupling()) is not None:
+            return self.equity.rates_under_index(term, coupling)
+        assert self.rates is not None
+        covariance = self.rates.factor_covariance(term)
+        return jnp.zeros(len(covariance)), covariance
+
+    def mean_short_rate(self, time: Array) -> Array:
+        """The short rate where every factor is zero, which is its mean."""
+        convexity = 0.0 if self.rates is None else self.rates.bond_variance_rate(time) / 2
+        return self.curve.forward_rate(time) + convexity
+
     def bond(self, time: Array, maturity: Array, factors: tuple[Array, ...]) -> Array:
         """The price at `time` of 1 paid at `maturity`, given the rate factors at `time`."""
         forward = self.curve.discount(maturity) / self.curve.discount(time)

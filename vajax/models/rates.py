@@ -47,6 +47,10 @@ class GaussianRates(Checked):
     @abc.abstractmethod
     def factors(self) -> Factors: ...
 
+    @property
+    def factor_count(self) -> int:
+        return len(self.factors().sigma)
+
     def durations(self, left: Array) -> Array:
         """Minus the derivative of a log bond price in each factor (the last axis)."""
         return decay_integral(self.factors().reversion, jnp.asarray(left)[..., None])
@@ -59,6 +63,17 @@ class GaussianRates(Checked):
         """The instantaneous variance of a bond `left` years before it pays."""
         loadings = self.bond_volatilities(left)
         return ((loadings @ self.factors().correlation) * loadings).sum(axis=-1)
+
+    def short_variance_rate(self) -> Array:
+        """The instantaneous variance of the short rate."""
+        _, sigma, correlation = self.factors()
+        return sigma @ correlation @ sigma
+
+    def factor_covariance(self, time: Array) -> Array:
+        """The covariance matrix of the factors at one `time`."""
+        reversion, sigma, correlation = self.factors()
+        span = decay_integral(reversion[:, None] + reversion, time)
+        return jnp.outer(sigma, sigma) * correlation * span
 
     def variance(self, term: Array) -> Array:
         """The variance of the short rate's integral from now to `term`."""

@@ -13,7 +13,7 @@ from vajax.models.equity import EquityStep
 from vajax.models.market import Market
 from vajax.numerics.elementary import TINY, floored, root
 from vajax.numerics.noise import Noise
-from vajax.numerics.tracing import replace
+from vajax.numerics.tracing import plus_slope, replace
 
 
 class Paths(eqx.Module):
@@ -53,6 +53,13 @@ class Simulation(NamedTuple):
     #: The size and the draw of the first step's noise that moves the index and nothing else.
     first_size: Array
     first_normal: Array
+    index_score: Array
+
+    def with_index_held(self) -> "Simulation":
+        """The same scenarios, with every derivative of the index moved into the score."""
+        paths = replace(self.paths, index=lax.stop_gradient(self.paths.index))
+        score = self.index_score if self.score is None else self.score + self.index_score
+        return self._replace(paths=paths, score=score)
 
 
 class _State(NamedTuple):
@@ -62,6 +69,8 @@ class _State(NamedTuple):
     rate_integral: Array
     surprises: Array
     score: Array
+    #: Like `score`, for holding the index at every step fixed.
+    index_score: Array
 
 
 def driver_count(market: Market) -> int:
@@ -81,12 +90,17 @@ def simulate(market: Market, times: Array, noise: list[Noise], stride: int = 1) 
         rate_integral=zeros,
         surprises=zeros,
         score=zeros,
+        index_score=zeros,
     )
+    convexity = jnp.zeros_like(times) if market.rates is None else market.rates.variance(times) / 2
+    forward = market.forward(times).at[0].set(market.fixing)
+    log_centre = jnp.log(forward) + convexity
     inputs = (
         dt,
         market.equity.step_constants(times[:-1], dt),
         None if market.rates is None else market.rates.step_constants(dt),
         noise,
+        jnp.diff(log_centre),
     )
 
     @partial(jax.checkpoint, prevent_cse=False)
@@ -106,23 +120,24 @@ def simulate(market: Market, times: Array, noise: list[Noise], stride: int = 1) 
     discount = market.curve.discount(times)[:, None]
     log_growth = history.log_martingale
     if market.rates is not None:
-        rate_growth = history.rate_integral + market.rates.variance(times)[:, None] / 2
+        rate_growth = history.rate_integral + convexity[::stride, None]
         discount, log_growth = discount * jnp.exp(-rate_growth), log_growth + rate_growth
-    forward = market.forward(times).at[0].set(market.fixing)
     paths = Paths(
         times=times,
-        index=forward[:, None] * jnp.exp(log_growth),
+        index=forward[::stride, None] * jnp.exp(log_growth),
         discount=discount,
         volatility_state=history.volatility,
         rate_factors=tuple(history.factors),
         surprises=None if first.surprise is None else history.surprises,
     )
     score = None if first.score is None else end.score
-    return Simulation(paths, score, first_size, noise[0].normal[0].astype(times.dtype))
+    return Simulation(
+        paths, score, first_size, noise[0].normal[0].astype(times.dtype), end.index_score
+    )
 
 
 def _factor_count(market: Market) -> int:
-    return 0 if market.rates is None else len(market.rates.factors().sigma)
+    return 0 if market.rates is None else market.rates.factor_count
 
 
 def _loadings(market: Market) -> Loadings | None:
@@ -138,7 +153,7 @@ def _step(
     market: Market, mixing: Loadings | None, state: _State, inputs: Any
 ) -> tuple[_State, EquityStep, Array]:
     """The next state, the equity model's step, and the size of the index's own noise."""
-    dt, equity_constants, rate_constants, noise = inputs
+    dt, equity_constants, rate_constants, noise, log_centre_step = inputs
     drivers = 1 + market.equity.drivers
     equity = market.equity.step(state.volatility, equity_constants, noise[1:drivers])
     normals = [draw.normal.astype(dt.dtype) for draw in noise]
@@ -160,6 +175,8 @@ def _step(
 
     own_size = root(own_variance)
     log_return = equity.drift - equity.variance / 2 + shock + own_size * normals[0]
+    log_move = log_return + rate_integral - state.rate_integral + log_centre_step
+    index_score = plus_slope(state.index_score, normals[0] / own_size, log_move)
     after = _State(
         log_martingale=state.log_martingale + log_return,
         volatility=equity.state,
@@ -167,6 +184,7 @@ def _step(
         rate_integral=rate_integral,
         surprises=state.surprises + (0 if equity.surprise is None else equity.surprise),
         score=state.score + (0 if equity.score is None else equity.score),
+        index_score=plus_slope(index_score, -1 / own_size, own_size),
     )
     return after, equity, own_size
 

@@ -15,11 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vajax.numerics.errors import InputError as InputError
 from vajax.numerics.tracing import known
-
-
-class InputError(ValueError):
-    """An input that cannot be used. The message names the field, the value and the remedy."""
 
 
 class Rule(NamedTuple):
@@ -120,6 +117,11 @@ def as_count(value: Any) -> Any:
     """A whole number, however it is typed (1e5, say), as an int."""
     number = isinstance(value, float | np.number) and np.isfinite(value)
     return int(value) if number and value == int(value) else value
+
+
+def as_tuple(value: Any) -> tuple[Any, ...]:
+    """A list of modules, or one alone, as a tuple."""
+    return tuple(value) if isinstance(value, list | tuple) else (value,)
 
 
 def as_static_float(value: Any) -> Any:

@@ -1,6 +1,6 @@
 """Telling known values from traced ones, and controlling what autodiff sees."""
 
-from collections.abc import Callable
+import functools
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
+
+from vajax.numerics.errors import InputError
 
 Tree = TypeVar("Tree")
 
@@ -60,22 +62,28 @@ def replace(tree: Tree, **fields: Any) -> Tree:
     )
 
 
-def once_differentiable(tree: Tree, refuse: Callable[[], Exception]) -> Tree:
-    """`tree` unchanged, but a second derivative through it raises `refuse()`."""
-    if not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree)):
-        return tree
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def undifferentiable(value: Tree, message: str) -> Tree:
+    """`value` unchanged, but a derivative through it raises `InputError(message)`."""
+    return value
 
-    @jax.custom_jvp
-    def inner(leaf: Array) -> Array:
-        return leaf
 
-    @inner.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
-        raise refuse()
+@undifferentiable.defjvp
+def _refuse(message: str, primals: Any, tangents: Any) -> Any:
+    raise InputError(message)
 
-    @jax.custom_jvp
-    def outer(leaf: Array) -> Array:
-        return leaf
 
-    outer.defjvp(lambda primals, tangents: (inner(primals[0]), tangents[0]))
-    return jax.tree.map(lambda leaf: outer(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _once(value: Array, message: str) -> Array:
+    return value
+
+
+_once.defjvp(lambda message, primals, tangents: (undifferentiable(*primals, message), *tangents))
+
+
+def once_differentiable(tree: Tree, message: str) -> Tree:
+    """`tree` unchanged, but a second derivative through it raises `InputError(message)`."""
+    return jax.tree.map(
+        lambda x: _once(x, message) if isinstance(x, Tracer) and eqx.is_inexact_array(x) else x,
+        tree,
+    )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vajax.contracts.annuity import FEE, VariableAnnuity
+from vajax.contracts.annuity import FEE, Policy
 from vajax.engines.engine import Engine
 from vajax.engines.results import FairFee, Valuation
 from vajax.models.market import Market
@@ -18,16 +18,16 @@ from vajax.numerics.tracing import frozen, is_eager, known, replace
 from vajax.valuation.verbs import choose_engine
 
 _FIRST_TRIAL = 0.005
-_Inputs = tuple[VariableAnnuity, Market, Engine]
+_Inputs = tuple[Policy, Market, Engine]
 
 
-def fair_fee(policy: VariableAnnuity, market: Market, engine: Engine | None = None) -> FairFee:
+def fair_fee(policy: Policy, market: Market, engine: Engine | None = None) -> FairFee:
     """The least fee at which the policy's value is zero. The policy's own `fee` is ignored.
 
     It is differentiated implicitly. Where no fee is fair this raises `InputError`, or under `jit`
     or `vmap` gives NaN.
     """
-    require_type("policy", policy, VariableAnnuity, "VariableAnnuity(premium=100.0, term=10)")
+    require_type("policy", policy, Policy, "VariableAnnuity(premium=100.0, term=10)")
     inputs = (policy, market, choose_engine(policy, market, engine))
     fee = _solve(inputs)
     if (solved := known(fee)) is not None and np.isnan(solved):

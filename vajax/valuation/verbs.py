@@ -10,13 +10,14 @@ from vajax.engines.closed_form import ClosedForm
 from vajax.engines.engine import Engine
 from vajax.engines.fourier import Fourier
 from vajax.engines.monte_carlo import MonteCarlo
+from vajax.engines.pde.engine import PDE
 from vajax.engines.results import Greeks, Valuation
 from vajax.models.market import Market
 from vajax.numerics.checks import InputError, recheck, require_type
 from vajax.numerics.tracing import known
 
 _Result = TypeVar("_Result", Valuation, Greeks)
-_FASTEST_FIRST: tuple[type[Engine], ...] = (ClosedForm, Fourier, MonteCarlo)
+_FASTEST_FIRST: tuple[type[Engine], ...] = (ClosedForm, Fourier, PDE, MonteCarlo)
 
 
 def price(contract: Contract, market: Market, engine: Engine | None = None) -> Valuation:
@@ -44,22 +45,18 @@ def choose_engine(contract: Contract, market: Market, engine: Engine | None) -> 
     reason = None if engine is None else engine.refusal(contract, market)
     if engine is not None and reason is None:
         return engine
-    reasons = []
-    for kind in _FASTEST_FIRST:
-        candidate = kind()
-        reasons.append(candidate.refusal(contract, market))
-        if reasons[-1] is not None:
-            continue
-        if engine is None:
-            return candidate
-        raise InputError(
-            f"{type(engine).__name__}() cannot value this {type(contract).__name__}: {reason}. "
-            f"Use {kind.__name__}() (engine {kind.name}), or give no engine."
-        )
-    listed = "; ".join(
-        f"{kind.name}: {why}" for kind, why in zip(_FASTEST_FIRST, reasons, strict=True)
+    candidates = sorted((kind() for kind in _FASTEST_FIRST), key=lambda x: not x.is_quick(market))
+    reasons = {candidate.name: candidate.refusal(contract, market) for candidate in candidates}
+    able = next((candidate for candidate in candidates if reasons[candidate.name] is None), None)
+    if able is None:
+        listed = "; ".join(f"{name}: {why}" for name, why in reasons.items())
+        raise InputError(f"No engine can value this {type(contract).__name__} ({listed}).")
+    if engine is None:
+        return able
+    raise InputError(
+        f"{type(engine).__name__}() cannot value this {type(contract).__name__}: {reason}. "
+        f"Use {type(able).__name__}() (engine {able.name}), or give no engine."
     )
-    raise InputError(f"No engine can value this {type(contract).__name__} ({listed}).")
 
 
 def _finite(result: _Result) -> _Result:

@@ -1,0 +1,43 @@
+"""The guaranteed annuity option."""
+
+import equinox as eqx
+from jax import Array
+
+from vajax.contracts.annuity import FEE, Policy, VariableAnnuity
+from vajax.contracts.barriers import Barrier
+from vajax.contracts.income import CONVERSION, AnnuityOption
+from vajax.mortality.life import Life
+from vajax.numerics.checks import (
+    AMOUNT,
+    YEARS,
+    as_static_float,
+    quantity,
+    require_static,
+    require_type,
+)
+
+
+class GuaranteedAnnuityOption(Policy):
+    """A survivor to `term` may convert the fund into a life annuity of `rate` a year per unit.
+
+    The value is that of the option alone, less any `fee` income. The annuity is paid yearly in
+    advance. A `barrier`, `DownAndIn` or `DownAndOut`, makes it depend on the path of rates.
+    """
+
+    premium: Array = quantity(AMOUNT)
+    term: float = eqx.field(static=True, converter=as_static_float)
+    rate: Array = quantity(CONVERSION)
+    life: Life
+    barrier: Barrier | None = eqx.field(default=None, kw_only=True)
+    fee: Array = quantity(FEE, default=0.0, kw_only=True)
+
+    def check_structure(self) -> None:
+        name = type(self).__name__
+        require_static(f"{name}.term", self.term, YEARS)
+        require_type(f"{name}.life", self.life, Life, "Life(age=55)")
+        require_type(f"{name}.barrier", self.barrier, Barrier | None, "DownAndIn(0.02)")
+
+    @property
+    def annuity(self) -> VariableAnnuity:
+        rider = AnnuityOption(self.rate, self.barrier)
+        return VariableAnnuity(self.premium, self.term, self.fee, (rider,), self.life)

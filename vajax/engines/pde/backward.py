@@ -1,0 +1,122 @@
+"""Working a contract back from its term to today."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vajax.contracts import events, projection
+from vajax.contracts.annuity import VariableAnnuity
+from vajax.contracts.contract import step_count
+from vajax.contracts.european import European
+from vajax.contracts.period import Period
+from vajax.contracts.riders import Maturity
+from vajax.engines.pde.decisions import Decisions, Stage
+from vajax.engines.pde.mesh import Mesh, Sizes, averaged_ramp
+from vajax.engines.pde.splitting import Derivatives, Holding, diffuse
+from vajax.models.market import Market
+from vajax.models.simulation import Paths
+from vajax.numerics.loops import fold_backward
+from vajax.numerics.stencils import Stencil
+from vajax.numerics.tracing import frozen, replace
+
+
+class Profile(eqx.Module):
+    """Today's values [account, part], where today's account lies, and how it moves with spot."""
+
+    nodes: Array
+    values: Array
+    position: Any
+    per_spot: Array
+    fixing: Array
+
+    def parts(self, spot: Array) -> Array:
+        position = self.position + self.per_spot * (spot - self.fixing)
+        return Stencil.cubic(self.nodes, position).apply(self.values, 0)
+
+    def __call__(self, spot: Array) -> Array:
+        return self.parts(spot).sum()
+
+
+def european(option: European, market: Market, sizes: Sizes) -> Profile:
+    """One put or call."""
+    mesh = Mesh.of(market, option.term, sizes, 1.0, travels=False)
+    derivatives = Derivatives.on(mesh)
+    forward = replace(market, spot=market.fixing).forward(option.term)
+    gap = option.sign * (forward * mesh.account - option.strike)
+    payoff = averaged_ramp(gap, forward * mesh.cell_widths)
+
+    def step(values: Array, span: tuple[Array, Array]) -> Array:
+        return diffuse(values, market, mesh, derivatives, Holding(), span, 1)
+
+    # Short steps next to expiry damp the kink.
+    times = option.term * (1 - jnp.linspace(1, 0, sizes.steps + 1) ** 1.5)
+    values = jnp.broadcast_to(payoff[:, None], (*mesh.shape, 1))
+    values = fold_backward(step, values, (times[:-1], times[1:]))
+    today = market.curve.discount(option.term) * mesh.today(values, market)
+    return Profile(mesh.account, today, 1.0, 1 / market.fixing, market.fixing)
+
+
+class _Calendar(NamedTuple):
+    """By period, all that is known today."""
+
+    stage: Stage
+    span: tuple[Array, Array]
+    discount: Array
+    holding: Holding
+
+
+def annuity(policy: VariableAnnuity, market: Market, sizes: Sizes, by_part: bool) -> Profile:
+    """A policy whose riders' states do not depend on the account, or are chosen by the holder."""
+    calendar, last, unit = _calendar(policy, market)
+    times = jnp.asarray(policy.dates)
+    travels = policy.withdrawal_rider is not None or policy.recurring_premium is not None
+    mesh = Mesh.of(market, times[-1], sizes, jnp.max(calendar.holding.share), travels)
+    derivatives = Derivatives.on(mesh)
+    decisions = Decisions(policy, mesh, sizes.balance, by_part)
+    steps = step_count(1 / (len(times) - 1), sizes.steps)
+
+    def period(values: Array, now: _Calendar) -> Array:
+        values = decisions.before_events(values, now.stage)
+        flat = values.reshape(*mesh.shape, -1)
+        flat = diffuse(flat, market, mesh, derivatives, now.holding, now.span, steps)
+        return now.discount * flat.reshape(values.shape)
+
+    factors = () if mesh.rate is None else (mesh.rate_deviations(market).reshape(1, -1, 1, 1, 1),)
+    ones = jnp.ones((1,) * 5)
+    world = Maturity(market, Paths(times[-1:], ones, ones, (), factors), policy.life)
+    values = decisions.at_maturity(last, calendar.stage.unit_after[-1], world)
+    today = decisions.at_todays_balance(mesh.today(fold_backward(period, values, calendar), market))
+    position, share = events.start(policy).account / unit, calendar.holding.share[0]
+    return Profile(mesh.account, today, position, position * share / market.fixing, market.fixing)
+
+
+def _calendar(policy: VariableAnnuity, market: Market) -> tuple[_Calendar, Any, Array]:
+    """The periods, the riders' states at the term, and the account at a node of 1 today."""
+    steady = replace(market, spot=market.fixing, rates=None)
+    paths = projection.forward_paths(policy, steady)
+    periods: Period = projection.periods(policy, paths.times)
+    growth = projection.fund_growth(policy, paths, steady)[:, 0]
+    states = projection.project(policy, paths, steady, growth).from_today(policy)
+
+    unit = events.start(policy).account
+    if policy.recurring_premium is not None:
+        unit = unit + policy.recurring_premium.paid(periods, policy.term) @ paths.discount[1:, 0]
+    unit = frozen(jnp.where(unit > 0, unit, 1))
+    kept = 1 - sum(events.proportional_charges(policy, periods))
+    units = unit * jnp.cumprod(jnp.append(1, growth * kept))
+    riders = jax.tree.map(lambda x: x[:-1], states.riders)
+    final = jnp.arange(len(growth)) == len(growth) - 1
+    holding = Holding(jnp.ones_like(growth), jnp.zeros_like(growth))
+    if policy.fund is not None:
+        years = policy.fund.bond_years(periods) - periods.length / 2
+        holding = Holding(policy.fund.share(periods), years)
+    calendar = _Calendar(
+        stage=Stage(periods, riders, growth, units[:-1], units[1:], final),
+        span=(paths.times[:-1], paths.times[1:]),
+        discount=paths.discount[1:, 0] / paths.discount[:-1, 0],
+        holding=holding,
+    )
+    return calendar, jax.tree.map(lambda x: x[-1], states.riders), unit

@@ -1,0 +1,154 @@
+"""A policy's events applied to values on the mesh, with the holder's best choices.
+
+Values here have axes (rate, volatility state, account, guarantee balance, part). The balance axis
+has one node unless withdrawals are optimal.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vajax.contracts import events
+from vajax.contracts.annuity import VariableAnnuity
+from vajax.contracts.behaviour import Optimal
+from vajax.contracts.events import Flows, State
+from vajax.contracts.period import Period
+from vajax.contracts.riders import Maturity
+from vajax.contracts.withdrawals import GMWB
+from vajax.engines.pde.mesh import ACCOUNT_AXIS, Mesh, averaged_ramp
+from vajax.numerics.elementary import floored
+from vajax.numerics.stencils import Stencil
+from vajax.numerics.tracing import frozen
+
+
+class Stage(NamedTuple):
+    """One period. The units are the account at a node of 1, at its start and at its end."""
+
+    period: Period
+    riders: Any
+    growth: Array
+    unit_before: Array
+    unit_after: Array
+    final: Array
+
+
+def chooses_withdrawals(policy: VariableAnnuity) -> bool:
+    return isinstance(policy.behaviour, Optimal) and isinstance(policy.withdrawal_rider, GMWB)
+
+
+def allowances_left(policy: VariableAnnuity) -> tuple[Array, Array]:
+    """A GMWB's allowance on each date, and today's balance in such allowances."""
+    rider = policy.withdrawal_rider
+    state = rider.start(policy.holder)
+    # With no allowance at all, any spacing of the balance will do.
+    allowance = jnp.where(
+        state.yearly > 0, state.yearly / rider.per_year, floored(state.base, 1e-9)
+    )
+    return allowance, state.base / allowance
+
+
+class Decisions:
+    """The jump in a policy's value across each date."""
+
+    def __init__(
+        self, policy: VariableAnnuity, mesh: Mesh, balance_nodes: int, by_part: bool
+    ) -> None:
+        self.policy, self.mesh, self.by_part = policy, mesh, by_part
+        self.balances: Any = None
+        if chooses_withdrawals(policy):
+            # The allowance is a whole number of spacings, as the value has kinks at its multiples.
+            allowance, count = allowances_left(policy)
+            per_allowance = jnp.floor((balance_nodes - 1) / floored(frozen(count), 1) + 1e-9)
+            spacing = jnp.where(per_allowance >= 1, allowance / per_allowance, jnp.nan)
+            self.balances = spacing * jnp.arange(balance_nodes)
+
+    def at_maturity(self, riders: Any, unit: Array, world: Maturity) -> Array:
+        """Values at the term, after the last period's events."""
+        if self.balances is not None:
+            riders = (riders[0]._replace(base=self.balances),)
+        state = State(unit * self.mesh.account[:, None], 1.0, riders)
+        values = self._amounts(events.mature(self.policy, state, world), unit, (1,))
+        count = 1 if self.balances is None else len(self.balances)
+        return jnp.broadcast_to(values, (*self.mesh.shape, count, values.shape[-1]))
+
+    def before_events(self, values: Array, stage: Stage) -> Array:
+        """Values just before a period's closing events, from those just after."""
+        behaviour = self.policy.behaviour
+        if isinstance(behaviour, Optimal) and (
+            self.balances is None if behaviour.surrender is None else behaviour.surrender
+        ):
+            values = self._with_surrender(values, stage)
+        if self.balances is None:
+            return self._following(values, stage, None)
+        due = self.policy.withdrawal_rider.is_due(stage.period)
+        return lax.cond(
+            due, self._choosing, lambda *given: self._following(*given, 0.0), values, stage
+        )
+
+    def at_todays_balance(self, values: Array) -> Array:
+        """[account, part] from [account, balance, part]."""
+        if self.balances is None:
+            return values[:, 0]
+        position = self.policy.withdrawal_rider.start(self.policy.holder).base / self.balances[1]
+        below = jnp.clip(jnp.floor(position - 1e-9).astype(int), 0, len(self.balances) - 2)
+        return values[:, below] + (position - below) * (values[:, below + 1] - values[:, below])
+
+    def _advance(self, stage: Stage, request: Any) -> tuple[Array, Array, Stencil]:
+        """By account node: the flows, the chance of going on, and where the account lands."""
+        state = State(stage.unit_before * self.mesh.account, 1.0, stage.riders)
+        after, flows = events.advance(self.policy, state, stage.period, stage.growth, request)
+        staying = jnp.broadcast_to(after.in_force, self.mesh.account.shape)
+        landing = Stencil.cubic(self.mesh.account, after.account / stage.unit_after)
+        return self._amounts(flows, stage.unit_after, ()), staying, landing
+
+    def _following(self, values: Array, stage: Stage, request: Any) -> Array:
+        flows, staying, landing = self._advance(stage, request)
+        return flows[:, None] + staying[:, None, None] * landing.apply(values, ACCOUNT_AXIS)
+
+    def _choosing(self, values: Array, stage: Stage) -> Array:
+        """Try every withdrawal that lands on a balance node, and keep the dearest."""
+        flows, staying, landing = jax.vmap(lambda w: self._advance(stage, w))(self.balances)
+        count = len(self.balances)
+        nodes = jnp.arange(count)
+        total = frozen(values.sum(axis=-1))
+
+        def consider(best: tuple[Array, Array], option: Any) -> tuple[tuple[Array, Array], None]:
+            taken, paid, stencil = option
+            left = jnp.roll(stencil.apply(total, ACCOUNT_AXIS), taken, axis=-1)
+            value = paid[:, None] + frozen(staying[0])[:, None] * left
+            better = (nodes >= taken) & (value > best[0])
+            return (jnp.where(better, value, best[0]), jnp.where(better, taken, best[1])), None
+
+        start = jnp.full_like(total, -jnp.inf), jnp.zeros(total.shape, int)
+        taken = lax.scan(consider, start, frozen((nodes, flows.sum(axis=-1), landing)))[0][1]
+
+        # Only the chosen withdrawal is differentiated, by the envelope theorem.
+        rate, state, account, balance = jnp.indices(total.shape, sparse=True)
+        positions, weights = (x[taken, account] for x in landing)
+        near = values[rate[..., None], state[..., None], positions, (balance - taken)[..., None]]
+        later = (weights[..., None] * near).sum(axis=-2)
+        return flows[taken, account] + staying[0][:, None, None] * later
+
+    def _with_surrender(self, values: Array, stage: Stage) -> Array:
+        kept = (
+            events.surrender_charge(self.policy, stage.period)
+            * stage.unit_after
+            * self.mesh.account
+        )
+        income = {"surrender_charges": kept} if self.policy.surrender_charges is not None else {}
+        leaving = self._amounts(Flows({}, income, {}, {}), stage.unit_after, ())[:, None]
+        better = leaving.sum(axis=-1, keepdims=True) > values.sum(axis=-1, keepdims=True)
+        return jnp.where(better & ~stage.final, leaving, values)
+
+    def _amounts(self, flows: Flows, unit: Array, trailing: tuple[int, ...]) -> Array:
+        """The insurer's flows with claims averaged over each cell, on a last axis of parts."""
+        widths = unit * self.mesh.cell_widths.reshape(-1, *trailing)
+        parts = flows.parts | {
+            name: top_up.weight * averaged_ramp(top_up.guarantee - top_up.account, widths)
+            for name, top_up in flows.top_ups.items()
+        }
+        columns = [parts.get(name, 0) + jnp.zeros_like(widths) for name in self.policy.part_names]
+        stacked = jnp.stack(jnp.broadcast_arrays(*columns), axis=-1)
+        return stacked if self.by_part else stacked.sum(axis=-1, keepdims=True)

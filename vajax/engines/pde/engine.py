@@ -1,0 +1,154 @@
+"""The PDE engine."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+from jax import Array, lax
+
+from vajax.contracts.annuity import Policy, VariableAnnuity
+from vajax.contracts.bases import Premium
+from vajax.contracts.contract import Contract
+from vajax.contracts.european import European
+from vajax.contracts.income import GMIB, AnnuityOption
+from vajax.engines.engine import DeterministicEngine
+from vajax.engines.pde import backward
+from vajax.engines.pde.decisions import allowances_left, chooses_withdrawals
+from vajax.engines.pde.mesh import Sizes
+from vajax.models.market import Market
+from vajax.numerics.checks import InputError, as_count, require_count
+from vajax.numerics.tracing import known
+
+#: By the number of dimensions besides the account and the balance.
+_DEFAULTS = (Sizes(400, 1, 1, 81, 240), Sizes(200, 40, 11, 41, 120), Sizes(120, 28, 9, 21, 60))
+_MOST_CELLS = 50_000_000
+
+
+def _size() -> Any:
+    return eqx.field(static=True, converter=as_count, default=None)
+
+
+class PDE(DeterministicEngine):
+    """Finite differences in the account, the volatility and the short rate, as the market needs.
+
+    It values European options, and policies whose guarantees the account does not move. It is the
+    only engine for `Optimal()` behaviour, which adds the guarantee balance as a dimension. Errors
+    fall with the square of the spacing. Sizes left out are chosen for the market; `time_steps` is
+    the least number in all, and `rate_nodes` must be odd.
+    """
+
+    account_nodes: int | None = _size()
+    variance_nodes: int | None = _size()
+    rate_nodes: int | None = _size()
+    balance_nodes: int | None = _size()
+    time_steps: int | None = _size()
+
+    name: ClassVar[str] = "pde"
+
+    def check_structure(self) -> None:
+        limits = {
+            "account_nodes": (10, 20_000),
+            "variance_nodes": (6, 500),
+            "rate_nodes": (3, 21),
+            "balance_nodes": (2, 2_000),
+            "time_steps": (1, 100_000),
+        }
+        for name, (lowest, highest) in limits.items():
+            if (value := getattr(self, name)) is not None:
+                require_count(f"PDE.{name}", value, lowest, highest)
+        if self.rate_nodes is not None and self.rate_nodes % 2 == 0:
+            raise InputError(f"PDE.rate_nodes = {self.rate_nodes} is even: give an odd number.")
+
+    def refusal(self, contract: Contract, market: Market) -> str | None:
+        if not market.equity.has("diffusion"):
+            return f"{type(market.equity).__name__} has no diffusion equation"
+        if market.rates is not None and market.rates.factor_count > 1:
+            return "its grid has room for one rate factor"
+        if isinstance(contract, Policy):
+            return _obstacle(contract.annuity)
+        return None if isinstance(contract, European) else "its payoff depends on the path"
+
+    def is_quick(self, market: Market) -> bool:
+        return _dimensions(market) == 0
+
+    def price(self, contract: Contract, market: Market) -> Any:
+        return _each(DeterministicEngine.price, self._sized(contract, market), contract, market)
+
+    def greeks(self, contract: Contract, market: Market) -> Any:
+        return _each(DeterministicEngine.greeks, self._sized(contract, market), contract, market)
+
+    def parts(self, contract: Contract, market: Market) -> dict[str, Array]:
+        values = self._profile(contract, market, by_part=True).parts(market.spot)
+        return dict(zip(contract.part_names, values, strict=True))
+
+    def value_by_spot(self, contract: Contract, market: Market) -> Callable[[Array], Array]:
+        return self._profile(contract, market, by_part=False)
+
+    def _profile(self, contract: Any, market: Market, by_part: bool) -> backward.Profile:
+        sizes = self._sizes(market)
+        if isinstance(contract, European):
+            return backward.european(contract, market, sizes)
+        return backward.annuity(contract.annuity, market, sizes, by_part)
+
+    def _sizes(self, market: Market) -> Sizes:
+        given = self.account_nodes, self.variance_nodes, self.rate_nodes, self.balance_nodes
+        pairs = zip((*given, self.time_steps), _DEFAULTS[_dimensions(market)], strict=True)
+        return Sizes(*(default if size is None else size for size, default in pairs))
+
+    def _sized(self, contract: Contract, market: Market) -> "PDE":
+        """This engine with every size set, and with a balance node for each allowance at least."""
+        sizes, balances = self._sizes(market), 1
+        if isinstance(contract, Policy) and chooses_withdrawals(contract.annuity):
+            count = known(allowances_left(contract.annuity)[1])
+            needed = 2 if count is None else math.ceil(count - 1e-9) + 1
+            if self.balance_nodes is not None and self.balance_nodes < needed:
+                raise InputError(
+                    f"PDE.balance_nodes = {self.balance_nodes} cannot tell this GMWB's withdrawals "
+                    f"apart: give at least {needed}."
+                )
+            balances = max(sizes.balance, needed)
+        cells = sizes.account * balances * (1 if market.rates is None else sizes.rate)
+        cells *= sizes.state if market.equity.has("state_nodes") else 1
+        if cells > _MOST_CELLS:
+            raise InputError(
+                f"PDE would need {cells:,} nodes, over its limit of {_MOST_CELLS:,}: give fewer."
+            )
+        nodes = self.variance_nodes, self.rate_nodes, max(balances, 2)
+        return PDE(sizes.account, *nodes, sizes.steps)
+
+
+def _dimensions(market: Market) -> int:
+    return market.equity.has("state_nodes") + (market.rates is not None)
+
+
+def _each(verb: Any, engine: PDE, contract: Contract, market: Market) -> Any:
+    """`verb`, of each option in turn if there is an array of them."""
+    if not contract.shape:
+        return verb(engine, contract, market)
+    return _mapped(verb, engine, contract, market)
+
+
+@eqx.filter_jit
+def _mapped(verb: Any, engine: PDE, contract: Contract, market: Market) -> Any:
+    results = lax.map(lambda option: verb(engine, option, market), contract.flattened())
+    return jax.tree.map(lambda x: x.reshape(contract.shape + x.shape[1:]), results)
+
+
+def _obstacle(policy: VariableAnnuity) -> str | None:
+    riders, withdrawals = policy.riders, policy.withdrawal_rider
+    if any(rider.base.step_ups_per_year for rider in riders):
+        return "a ratchet would need a dimension of its own"
+    if withdrawals is not None and len(riders) > 1:
+        return "a base that withdrawals cut would need a dimension of its own"
+    if any(isinstance(r, AnnuityOption) or (isinstance(r, GMIB) and r.on_account) for r in riders):
+        return "converting the account puts a kink in the rate, which its grid cannot resolve"
+    if chooses_withdrawals(policy) and not (
+        isinstance(withdrawals.base, Premium)
+        and withdrawals.schedule is None
+        and policy.recurring_premium is None
+        and policy.fee_on == "account"
+    ):
+        return "optimal withdrawals need a single premium as base, no schedule and an account fee"
+    return None

@@ -1,0 +1,28 @@
+"""Loops whose reverse-mode derivatives take little memory."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+Carry = TypeVar("Carry")
+
+
+def fold_backward(body: Callable[[Carry, Any], Carry], carry: Carry, inputs: Any) -> Carry:
+    """Apply `body` to the inputs from last to first, keeping about 2√n carries for autodiff."""
+    count = len(jax.tree.leaves(inputs)[0])
+    inner = math.isqrt(count - 1) + 1
+    outer = math.ceil(count / inner)
+
+    def step(carry: Carry, position: Any) -> tuple[Carry, None]:
+        item = jax.tree.map(lambda x: x[jnp.maximum(position, 0)], inputs)
+        return lax.cond(position >= 0, body, lambda carry, _: carry, carry, item), None
+
+    def stretch(carry: Carry, positions: Any) -> tuple[Carry, None]:
+        return lax.scan(jax.checkpoint(step, prevent_cse=False), carry, positions)
+
+    positions = (count - 1 - jnp.arange(outer * inner)).reshape(outer, inner)
+    return lax.scan(jax.checkpoint(stretch, prevent_cse=False), carry, positions)[0]

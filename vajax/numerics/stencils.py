@@ -1,0 +1,68 @@
+"""Interpolation and differentiation on uneven one-dimensional grids."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+class Stencil(NamedTuple):
+    """Positions and weights, along a last axis, that interpolate values on a grid."""
+
+    positions: Array
+    weights: Array
+
+    @classmethod
+    def cubic(cls, nodes: Array, x: Array) -> "Stencil":
+        """The cubic through the four nodes around each x."""
+        first = jnp.searchsorted(nodes, lax.stop_gradient(x), method="compare_all") - 2
+        positions = jnp.clip(first, 0, len(nodes) - 4)[..., None] + jnp.arange(4)
+        near = nodes[positions]
+        weights = jnp.ones_like(near)
+        for shift in range(1, 4):
+            other = jnp.roll(near, shift, axis=-1)
+            weights = weights * (x[..., None] - other) / (near - other)
+        return cls(positions, weights)
+
+    def apply(self, values: Array, axis: int) -> Array:
+        """`values` with `axis` replaced by the axes of the stencil's points."""
+        after = (1,) * (values.ndim - axis - 1)
+        return sum(
+            (
+                jnp.take(values, self.positions[..., i], axis, mode="clip")
+                * self.weights[..., i].reshape(self.weights.shape[:-1] + after)
+                for i in range(4)
+            ),
+            jnp.zeros(()),
+        )
+
+
+def derivative_weights(nodes: Array, width: int) -> tuple[np.ndarray, Array, Array]:
+    """For each node: `width` neighbours' positions, and first- and second-derivative weights."""
+    count = len(nodes)
+    first = np.clip(np.arange(count) - width // 2, 0, count - width)
+    positions = first[:, None] + np.arange(width)
+    offsets = nodes[positions] - nodes[:, None]
+    scale = offsets[:, -1:] - offsets[:, :1]
+    powers = jnp.stack([(offsets / scale) ** k for k in range(width)], axis=1)
+    inverse = jnp.linalg.inv(powers)
+    return positions, inverse[..., 1] / scale, 2 * inverse[..., 2] / scale**2
+
+
+def derivative_matrices(nodes: Array, width: int) -> tuple[Array, Array]:
+    """`derivative_weights` as two square matrices."""
+    positions, first, second = derivative_weights(nodes, width)
+    placed = (positions[..., None] == np.arange(len(nodes))).astype(float)
+    return jnp.einsum("iw,iwj->ij", first, placed), jnp.einsum("iw,iwj->ij", second, placed)
+
+
+@functools.cache
+def hermite_collocation(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Hermite nodes of a standard normal, and the matrix that differentiates through them."""
+    nodes = np.polynomial.hermite_e.hermegauss(count)[0]
+    gaps = nodes[:, None] - nodes + np.eye(count)
+    products = gaps.prod(axis=1)
+    matrix = products[:, None] / (products * gaps) - np.eye(count)
+    return nodes, matrix - np.diag(matrix.sum(axis=1))
