@@ -8,6 +8,7 @@ JOBS = {
     "fourier": "heston",
     "paths": "heston",
     "calibration": "heston",
+    "pde": "hybrid",
 }
 
 

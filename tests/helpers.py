@@ -81,3 +81,44 @@ def quantlib_put(engine, strike, days):
     option = ql.VanillaOption(payoff, ql.EuropeanExercise(TODAY + int(days)))
     option.setPricingEngine(engine)
     return option.NPV()
+
+
+GREEKS = ("value", "delta", "gamma", "vega", "rho")
+
+
+def assert_same_greeks(simulated, exact, relative=0.0, absolute=0.0, names=GREEKS):
+    for name in names:
+        estimate, error, reference = (
+            getattr(x, name) for x in (simulated, simulated.stderr, exact)
+        )
+        assert_within_errors(estimate, error, reference, relative, absolute)
+
+
+def assert_matches_differences(contract, market, bumps, paths=16_384, runs=8):
+    """Simulated derivatives against differences of prices that share their random numbers.
+
+    `bumps` pairs a place in the market with a step. Spot stands for the account moving with it.
+    """
+    greeks = vx.greeks(contract, market, vx.MonteCarlo(paths * runs))
+    engines = [vx.MonteCarlo(paths, key=key + 1) for key in range(runs)]
+
+    def values(contract, market):
+        return np.array([vx.price(contract, market, engine).value for engine in engines])
+
+    def check(estimate, error, differences):
+        error = np.hypot(error, differences.std(ddof=1) / np.sqrt(runs))
+        print(f"{estimate:.5g} against {differences.mean():.5g} ± {error:.2g}")
+        assert_within_errors(estimate, error, differences.mean(), relative=0.01)
+        assert error < 0.1 * abs(estimate)
+
+    for where, step in bumps:
+        differences = central_difference(lambda m: values(contract, m), market, where, step)
+        check(where(greeks.gradient).sum(), where(greeks.stderr.gradient).sum(), differences)
+    if getattr(contract, "account", None) is not None:
+        step, units = 0.02 * contract.account, contract.account / market.spot
+        low, middle, high = (
+            values(bumped(contract, lambda p: p.account, move), market) for move in (-step, 0, step)
+        )
+        check(greeks.delta, greeks.stderr.delta, units * (high - low) / (2 * step))
+        check(greeks.gamma, greeks.stderr.gamma, units**2 * (high - 2 * middle + low) / step**2)
+    return greeks

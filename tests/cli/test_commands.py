@@ -34,9 +34,10 @@ def edited(folder, job, *changes):
     return folder / "job.toml"
 
 
-def test_every_example_is_tested_here():
+def test_every_example_is_tested():
     names = {path.name for path in EXAMPLES.glob("*.toml")}
-    assert names == {"gmab_from_files.toml", "heston_calls.toml"}
+    tests = Path(__file__).read_text() + (Path(__file__).parent / "test_examples.py").read_text()
+    assert [name for name in names if f'"{name}"' not in tests] == []
 
 
 def test_heston_calls_example():

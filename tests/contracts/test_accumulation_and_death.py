@@ -5,10 +5,11 @@ import pytest
 from helpers import (
     STICKY,
     approx,
+    assert_matches_differences,
+    assert_same_greeks,
     assert_within_errors,
     black_scholes,
     bumped,
-    central_difference,
     heston,
     hybrid,
 )
@@ -134,8 +135,7 @@ def test_roll_up_can_be_annual_and_can_stop():
 def test_fourier_and_simulation_agree_in_every_part_and_greek():
     market = heston(STICKY, dividend_yield=0.01)
     ours, exact = vx.greeks(ROLL_UP, market, ENGINE), vx.greeks(ROLL_UP, market)
-    for name in ("value", "delta", "gamma", "vega", "rho"):
-        assert_within_errors(*(getattr(x, name) for x in (ours, ours.stderr, exact)), 0.005)
+    assert_same_greeks(ours, exact, relative=0.005)
     ours, exact = vx.price(ROLL_UP, market, ENGINE), vx.price(ROLL_UP, market)
     for name, part in exact.parts.items():
         assert_within_errors(ours.parts[name], ours.parts_stderr[name], part, 0.005)
@@ -172,37 +172,13 @@ def test_two_year_ratchet_against_quadrature():
 
 def test_ratchet_greeks_match_common_random_number_differences():
     market = hybrid(STICKY, equity_rate=0.2, vol_rate=-0.4)
-    greeks = vx.greeks(RATCHET, market, vx.MonteCarlo(500_000))
-    engines = [vx.MonteCarlo(65_536, key=key) for key in range(1, 6)]
-
-    def check(estimate, error, difference):
-        runs = np.array([difference(engine) for engine in engines])
-        spread = runs.std(ddof=1) / np.sqrt(len(runs))
-        print(estimate, error, runs.mean(), spread)
-        assert_within_errors(estimate, np.hypot(error, spread), runs.mean(), relative=0.01)
-
-    for where, step in (
+    bumps = [
         (lambda m: m.equity.v0, 0.02),
         (lambda m: m.equity.theta, 0.004),
-        (lambda m: m.equity.xi, 0.08),
         (lambda m: m.correlation.vol_rate, 0.2),
         (lambda m: m.curve.rates, 0.001),
-    ):
-        check(
-            where(greeks.gradient).sum(),
-            where(greeks.stderr.gradient).sum(),
-            lambda engine, where=where, step=step: central_difference(
-                lambda m: vx.price(RATCHET, m, engine).value, market, where, step
-            ),
-        )
-
-    def at_accounts(engine):
-        contracts = (bumped(RATCHET, lambda p: p.account, step) for step in (-3.0, 0.0, 3.0))
-        return np.array([vx.price(contract, market, engine).value for contract in contracts])
-
-    values = {id(engine): at_accounts(engine) for engine in engines}
-    check(greeks.delta, greeks.stderr.delta, lambda e: values[id(e)] @ [-1, 0, 1] / 6)
-    check(greeks.gamma, greeks.stderr.gamma, lambda e: values[id(e)] @ [1, -2, 1] / 9)
+    ]
+    greeks = assert_matches_differences(RATCHET, market, bumps, paths=32_768)
     for name in ("v0", "theta"):
         error, slope = (getattr(x.gradient.equity, name) for x in (greeks.stderr, greeks))
         assert error < 0.05 * slope

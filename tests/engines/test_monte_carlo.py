@@ -1,7 +1,16 @@
 import jax
 import numpy as np
 import pytest
-from helpers import SMOOTH, STICKY, approx, assert_within_errors, black_scholes, heston, hybrid
+from helpers import (
+    SMOOTH,
+    STICKY,
+    approx,
+    assert_same_greeks,
+    assert_within_errors,
+    black_scholes,
+    heston,
+    hybrid,
+)
 from numpy.testing import assert_allclose
 from references import HESTON_GRADIENTS, HYBRID_PUTS, NAMES, named
 
@@ -44,10 +53,7 @@ def test_heston_hull_white_puts(parameters, a, sigma, correlation, term, exact):
 )
 def test_parameters_on_their_edges(changes):
     market = heston(SMOOTH | {"xi": 0.2}, **changes)
-    ours, exact = vx.greeks(PUT, market, ENGINE), vx.greeks(PUT, market)
-    for name in ("value", "delta", "gamma", "vega", "rho"):
-        estimate, error, reference = (getattr(x, name) for x in (ours, ours.stderr, exact))
-        assert_within_errors(estimate, error, reference, relative=0.01)
+    assert_same_greeks(vx.greeks(PUT, market, ENGINE), vx.greeks(PUT, market), relative=0.01)
 
 
 def test_black_scholes_greeks_of_an_array_of_options():

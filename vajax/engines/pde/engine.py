@@ -22,7 +22,7 @@ from vajax.numerics.checks import InputError, as_count, require_count
 from vajax.numerics.tracing import known
 
 #: By the number of dimensions besides the account and the balance.
-_DEFAULTS = (Sizes(400, 1, 1, 81, 240), Sizes(200, 40, 11, 41, 120), Sizes(120, 28, 9, 21, 60))
+_DEFAULTS = (Sizes(400, 1, 1, 81, 240), Sizes(200, 48, 15, 41, 120), Sizes(120, 32, 13, 21, 90))
 _MOST_CELLS = 50_000_000
 
 

@@ -1,0 +1,62 @@
+"""Each example job describes the contract that its Python twin does."""
+
+from pathlib import Path
+
+import equinox as eqx
+import pytest
+from helpers import approx
+
+import vajax as vx
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def lifetime():
+    base = vx.Ratchet(current=131_000)
+    income = vx.GLWB([0.04, 0.05, 0.06], 4, ages=[55, 65, 75], base=base, deferral=7, bonus=0.05)
+    return vx.VariableAnnuity(
+        100_000,
+        None,
+        0.01,
+        (income, vx.GMDB(vx.Premium(current=115_000))),
+        vx.Life(63),
+        behaviour=vx.DynamicLapses([0.02] * 5 + [0.15, 0.06]),
+        charges=0.012,
+        fee_on="base",
+        surrender_charges=[0.07, 0.06, 0.05, 0.04, 0.03],
+        recurring_premium=vx.RecurringPremium(5000, years=5),
+        account=96_000,
+        duration=3,
+        periods_per_year=4,
+    )
+
+
+def income():
+    rider = vx.GMIB(0.055, vx.Greatest([vx.RollUp(0.03), vx.Ratchet()]))
+    return vx.VariableAnnuity(100_000, 10, 0.01, rider, vx.Life(55))
+
+
+def barrier():
+    return vx.GuaranteedAnnuityOption(100_000, 10, 0.08, vx.Life(55), barrier=vx.DownAndIn(0.03))
+
+
+@pytest.mark.parametrize(
+    ("name", "twin"),
+    [("glwb_in_force.toml", lifetime), ("gmib.toml", income), ("gao_barrier.toml", barrier)],
+)
+def test_simulated_examples(name, twin):
+    job = vx.read_job(EXAMPLES / name)
+    assert eqx.tree_equal(job.contract, twin())
+    result = vx.price(job.contract, job.market, job.engine)
+    assert result.method == "monte-carlo"
+    assert result.stderr < 0.02 * max(result.parts.values())
+
+
+def test_the_optimal_example_has_its_fair_fee():
+    job = vx.read_job(EXAMPLES / "gmwb_optimal.toml")
+    assert vx.price(job.contract, job.market, job.engine).value == approx(0, abs=0.005)
+
+
+def test_the_glide_path_example_has_the_papers_fee():
+    job = vx.read_job(EXAMPLES / "gmwb_glide_path.toml")
+    assert 1e4 * vx.fair_fee(job.contract, job.market, job.engine).value == approx(90.9, abs=1)
