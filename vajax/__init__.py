@@ -32,15 +32,15 @@ from vajax.io.curves import read_curve
 from vajax.io.job import read_job
 from vajax.io.mortality import read_mortality
 from vajax.io.quotes import read_vol_quotes
-from vajax.models.black_scholes import BlackScholes
+from vajax.models.black_scholes import BlackScholes, PiecewiseBlackScholes
 from vajax.models.correlation import Correlation
 from vajax.models.curve import YieldCurve
 from vajax.models.equity import Equity, EquityStep
-from vajax.models.heston import Heston
+from vajax.models.heston import Heston, PiecewiseHeston
 from vajax.models.market import Market
+from vajax.models.paths import Paths
 from vajax.models.quotes import VolQuotes
-from vajax.models.rates import HullWhite
-from vajax.models.simulation import Paths
+from vajax.models.rates import G2PlusPlus, HullWhite
 from vajax.mortality.base import Mortality
 from vajax.mortality.life import Life
 from vajax.mortality.makeham import Makeham
@@ -75,6 +75,7 @@ __all__ = [
     "FairFee",
     "Fourier",
     "Fund",
+    "G2PlusPlus",
     "Greatest",
     "Greeks",
     "GuaranteedAnnuityOption",
@@ -92,6 +93,8 @@ __all__ = [
     "Optimal",
     "PathPayoff",
     "Paths",
+    "PiecewiseBlackScholes",
+    "PiecewiseHeston",
     "Premium",
     "Put",
     "Ratchet",

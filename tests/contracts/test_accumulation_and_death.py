@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import vajax as vx
-from vajax.models.simulation import Paths
+from vajax.models.paths import Paths
 
 LIFE = vx.Life(55)
 ENGINE = vx.MonteCarlo(100_000)

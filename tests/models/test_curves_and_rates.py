@@ -17,7 +17,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import vajax as vx
-from vajax.models.heston_transform import Parameters, mean_volatility
+from vajax.models.heston_approximations import mean_volatility
+from vajax.models.heston_transform import Parameters
 from vajax.models.simulation import driver_count, simulate
 from vajax.numerics.noise import antithetic_noise, pair_means
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vajax.models.correlation import feasible_range
 from vajax.models.market import Market
 from vajax.numerics.checks import InputError, ranges, require_choice
 from vajax.numerics.least_squares import Box
@@ -36,9 +35,7 @@ class Selection:
         """The box, with rho kept where it makes a correlation matrix with the other two."""
         if market.correlation is None or "rho" not in self.names:
             return box
-        lowest, highest = feasible_range(
-            market.correlation.equity_rate, market.correlation.vol_rate
-        )
+        lowest, highest = market.correlation.rho_range(market.rates)
         is_rho = np.array(self.names) == "rho"
         return Box(*(jnp.where(is_rho, jnp.clip(edge, lowest, highest), edge) for edge in box))
 

@@ -11,7 +11,8 @@ from jax import Array
 
 from vajax.contracts.european import Put
 from vajax.engines.closed_form import ClosedForm
-from vajax.engines.fourier import Fourier, TermLayout
+from vajax.engines.fourier import Fourier
+from vajax.engines.transform import TermLayout
 from vajax.models.black import black, implied_deviation
 from vajax.models.market import Market
 from vajax.models.quotes import VolQuotes

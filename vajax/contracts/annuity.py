@@ -17,7 +17,7 @@ from vajax.contracts.period import period_ends
 from vajax.contracts.riders import Holder, Rider
 from vajax.contracts.withdrawals import GLWB, GMWB, WithdrawalRider
 from vajax.models.market import Market
-from vajax.models.simulation import Paths
+from vajax.models.paths import Paths
 from vajax.mortality.life import Life
 from vajax.numerics.checks import (
     AMOUNT,

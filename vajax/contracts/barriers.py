@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vajax.models.market import Market
-from vajax.models.simulation import Paths
+from vajax.models.paths import Paths
 from vajax.numerics.checks import RATE, Checked, quantity, require_choice
 from vajax.numerics.elementary import floored
 

@@ -2,20 +2,27 @@
 
 import abc
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
 from vajax.models.market import Market
-from vajax.models.simulation import Paths
+from vajax.models.paths import Paths
 from vajax.numerics.checks import Checked, as_floats
 
-#: (forward, strike, term, sign) to the undiscounted price of a call (sign 1) or put (−1) on a
-#: multiple of the index that has this forward. Arrays broadcast.
-OptionPricer = Callable[[Array, Array, Array, Any], Array]
+
+class OptionPricer(Protocol):
+    def __call__(
+        self, forward: Array, strike: Array, term: Array, sign: Any, start: Any = None
+    ) -> Array:
+        """The undiscounted price of a call (`sign` 1) or put (−1). Arrays broadcast.
+
+        It is on a multiple of the index that has this `forward`, or with a `start` on a multiple of
+        the index's return since then.
+        """
+
 
 #: How many dates of a scenario the control variates look at.
 HEDGE_DATES = 24

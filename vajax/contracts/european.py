@@ -11,8 +11,8 @@ from jax import Array
 from vajax.contracts.contract import HEDGE_DATES, Contract, Grid, OptionPricer, Outcome, step_count
 from vajax.models.black import intrinsic
 from vajax.models.market import Market
+from vajax.models.paths import Paths
 from vajax.models.quotes import common_shape
-from vajax.models.simulation import Paths
 from vajax.numerics.checks import YEARS, Range, quantity
 from vajax.numerics.tracing import known, undifferentiable
 

@@ -10,7 +10,7 @@ from jax import Array
 from vajax.contracts.contract import Contract, Grid, Outcome
 from vajax.contracts.period import period_ends
 from vajax.models.market import Market
-from vajax.models.simulation import Paths
+from vajax.models.paths import Paths
 from vajax.numerics.checks import (
     YEARS,
     InputError,

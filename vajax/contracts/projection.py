@@ -13,7 +13,7 @@ from vajax.contracts.events import Flows, State
 from vajax.contracts.period import Period
 from vajax.contracts.riders import Maturity
 from vajax.models.market import Market
-from vajax.models.simulation import Paths
+from vajax.models.paths import Paths
 
 if TYPE_CHECKING:
     from vajax.contracts.annuity import VariableAnnuity

@@ -8,7 +8,7 @@ from jax import Array
 from vajax.contracts.bases import BenefitBase, Premium, scaled
 from vajax.contracts.period import Period
 from vajax.models.market import Market
-from vajax.models.simulation import Paths
+from vajax.models.paths import Paths
 from vajax.mortality.life import Life
 from vajax.numerics.checks import Checked, require_type
 

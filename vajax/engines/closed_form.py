@@ -26,9 +26,14 @@ class ClosedForm(DeterministicEngine):
     def pricer(self, market: Market) -> OptionPricer:
         """Undiscounted European prices in this market."""
 
-        def price(forward: Array, strike: Array, term: Array, sign: Any) -> Array:
+        def price(
+            forward: Array, strike: Array, term: Array, sign: Any, start: Any = None
+        ) -> Array:
             # A lognormal's cumulant is z·(z − 1)·variance/2.
             half: Any = 0.5
-            return black(forward, strike, -8 * market.cumulant(half, term), sign)
+            cumulant = (
+                market.cumulant(term) if start is None else market.forward_cumulant(start, term)
+            )
+            return black(forward, strike, -8 * cumulant(half), sign)
 
         return price

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from vajax.contracts.contract import HEDGE_DATES, Outcome
 from vajax.models.market import Market
-from vajax.models.simulation import Paths
+from vajax.models.paths import Paths
 from vajax.numerics.elementary import TINY, floored, quick_log
 from vajax.numerics.moments import Moments
 

@@ -13,10 +13,11 @@ from vajax.contracts.contract import Contract, Grid, Outcome
 from vajax.engines.controls import hedge_gains
 from vajax.engines.results import Greeks
 from vajax.models.market import Market
-from vajax.models.simulation import Paths, Simulation, driver_count, simulate
+from vajax.models.paths import Paths
+from vajax.models.simulation import Simulation, Variant, driver_count, simulate
 from vajax.numerics.moments import Moments
 from vajax.numerics.noise import Noise, antithetic_noise, mirrored, pair_means
-from vajax.numerics.tracing import plus_slope
+from vajax.numerics.tracing import plus_slope, replace
 
 # Where the index has no noise of its own (rho = ±1, say), gamma is smoothed over this log move.
 _LEAST_GAMMA_WIDTH = 1e-3
@@ -31,12 +32,36 @@ class Job(NamedTuple):
     key: Array
     block_size: int
     control_variates: bool
+    uncorrelated_control: bool
+
+
+class _Run(NamedTuple):
+    """A block's noise run through one market."""
+
+    job: Job
+    noise: list[Noise]
+    variant: Variant
+    simulation: Simulation
+
+    @classmethod
+    def of(cls, job: Job, noise: list[Noise]) -> "_Run":
+        run = cls(
+            job, noise, Variant(), simulate(job.market, job.grid.times, noise, job.grid.stride)
+        )
+        if not job.contract.jumps_with_index(run.simulation.paths):
+            return run
+        held = run._replace(variant=Variant(hold_index=True))
+        return held._replace(simulation=held.again())
+
+    def again(self, **changes: Any) -> Simulation:
+        job, variant = self.job, self.variant._replace(**changes)
+        return simulate(job.market, job.grid.times, self.noise, job.grid.stride, variant)
 
 
 def price_block(job: Job, number: Array) -> tuple[Moments]:
-    """Moments of the parts, then the controls, over the block's antithetic pairs."""
-    simulation = _simulate(job, job.market, _noise(job, number))
-    return (_each(job, lambda contract: _moments(job, contract, job.market, simulation)),)
+    """Moments over the block's antithetic pairs: the parts, then the controls."""
+    run = _Run.of(job, _noise(job, number))
+    return (_each(job, lambda contract: _moments(run, contract)),)
 
 
 def greeks_block(arguments: tuple[Job, Array], number: Array) -> tuple[Moments, Moments]:
@@ -47,12 +72,13 @@ def greeks_block(arguments: tuple[Job, Array], number: Array) -> tuple[Moments, 
     def one(contract: Contract, weights: Array) -> tuple[Moments, Moments]:
         @eqx.filter_value_and_grad(has_aux=True)
         def estimate(market: Market) -> tuple[Array, tuple[Moments, Simulation]]:
-            simulation = _simulate(job, market, noise)
-            moments = _moments(job, contract, market, simulation)
-            return moments.mean @ weights, (moments, simulation)
+            run = _Run.of(job._replace(market=market), noise)
+            moments = _moments(run, contract)
+            return moments.mean @ weights, (moments, run.simulation)
 
         (value, (moments, simulation)), gradient = estimate(job.market)
-        gamma = _gamma(contract, job.market, simulation)
+        variant = Variant(hold_index=contract.jumps_with_index(simulation.paths))
+        gamma = _gamma(_Run(job, noise, variant, simulation), contract)
         greeks = Greeks.of(value, gamma, gradient, job.market, "")
         return moments, Moments.of_one(ravel_pytree(greeks)[0])
 
@@ -87,28 +113,33 @@ def _noise(job: Job, number: Array) -> list[Noise]:
     return antithetic_noise(key, len(job.grid.times) - 1, driver_count(job.market), job.block_size)
 
 
-def _simulate(job: Job, market: Market, noise: list[Noise]) -> Simulation:
-    return simulate(market, job.grid.times, noise, job.grid.stride)
-
-
 def _stacked(contract: Contract, outcome: Outcome, paths: Paths) -> Array:
     shape = paths.index.shape[1:]
     return jnp.stack([jnp.broadcast_to(outcome.parts[key], shape) for key in contract.part_names])
 
 
-def _moments(job: Job, contract: Contract, market: Market, simulation: Simulation) -> Moments:
-    if contract.jumps_with_index(simulation.paths):
-        simulation = simulation.with_index_held()
-    outcome = contract.outcome(simulation.paths, market)
-    samples = _stacked(contract, outcome, simulation.paths)
-    if job.control_variates:
-        samples = jnp.vstack([samples, hedge_gains(outcome, simulation.paths, market)])
-    return Moments.of(pair_means(_scored(samples, simulation.score)))
+def _moments(run: _Run, contract: Contract) -> Moments:
+    market, paths = run.job.market, run.simulation.paths
+    outcome = contract.outcome(paths, market)
+    samples = [_stacked(contract, outcome, paths)]
+    if run.job.control_variates:
+        samples.append(hedge_gains(outcome, paths, market))
+    if run.job.uncorrelated_control:
+        paths, market = run.again(uncorrelated=True).paths, replace(market, correlation=None)
+        outcome = contract.outcome(paths, market)
+        if run.job.control_variates:
+            samples.append(hedge_gains(outcome, paths, market))
+        samples.append(_stacked(contract, outcome, paths).sum(axis=0))
+    return Moments.of(pair_means(_scored(jnp.vstack(samples), run.simulation.score)))
+
+
+def _total(contract: Contract, paths: Paths, market: Market) -> Array:
+    return _stacked(contract, contract.outcome(paths, market), paths).sum(axis=0)
 
 
 def block_paths(job: Job, number: Array) -> tuple[Paths, Callable[[Array], Array]]:
     """A block's scenarios, and a function that gives samples from them sound derivatives."""
-    simulation = _simulate(job, job.market, _noise(job, number))
+    simulation = _Run.of(job, _noise(job, number)).simulation
     return simulation.paths, lambda samples: _scored(samples, simulation.score)
 
 
@@ -120,28 +151,30 @@ def _scored(samples: Array, score: Array | None) -> Array:
     return plus_slope(samples, samples - others / (samples.shape[-1] - 2), score)
 
 
-def _gamma(contract: Contract, market: Market, simulation: Simulation) -> Array:
+def _gamma(run: _Run, contract: Contract) -> Array:
     """The likelihood-ratio derivative of the pathwise delta.
 
     A pathwise gamma misses every kink. But moving spot is the same as shifting the first step's
     normal, whose density is smooth. Each path is run with that normal and with its negative, all
     later noise held, which is Giles's (2009) vibrato estimator in antithetic form.
     """
+    market, simulation = run.job.market, run.simulation
     size, normal = simulation.first_size, simulation.first_normal
     width = jnp.maximum(size, _LEAST_GAMMA_WIDTH)
     # Rescaled by this, the first step's own noise is replaced by its mean.
     noiseless = jnp.exp(size**2 / 2 - size * normal)
 
     def total(level: Array) -> Array:
-        paths = simulation.paths.scaled(noiseless * level)
-        return _stacked(contract, contract.outcome(paths, market), paths).sum(axis=0)
+        if market.equity.has("observe"):
+            return _total(contract, run.again(kick=jnp.log(noiseless * level)).paths, market)
+        return _total(contract, simulation.paths.scaled(noiseless * level), market)
 
     def delta(shift: Array) -> Array:
         # Under the index's own measure, so that a payoff linear in it adds no noise.
         level = jnp.exp(width**2 / 2 + shift)
         return jax.jvp(total, (level,), (jnp.ones_like(level),))[1]
 
-    if contract.jumps_with_index(simulation.paths):
+    if run.variant.hold_index:
         # The pathwise delta misses the jump too, so both derivatives fall on the density.
         shifts = width * normal * jnp.array([[1], [0], [-1]]) - width**2 / 2
         up, level, down = lax.map(lambda shift: total(jnp.exp(shift)), shifts)

@@ -14,6 +14,7 @@ from vajax.contracts.contract import Contract
 from vajax.engines.controls import regression_weights
 from vajax.engines.engine import Engine
 from vajax.engines.estimators import Job, greeks_block, price_block, variable_count
+from vajax.engines.fourier import Fourier
 from vajax.engines.results import Greeks, Valuation
 from vajax.models.market import Market
 from vajax.numerics.blocks import Span, sum_blocks
@@ -49,12 +50,16 @@ class MonteCarlo(Engine):
     `paths` counts both members of an antithetic pair and is rounded up to whole blocks, of 1,024
     at most. Steps are no longer than 1/`steps_per_year`, nor than a policy's own periods. `key` is
     a JAX key or a seed: the same one gives the same result on any number of cores.
+
+    `control_variates` are the gains of simple hedges. `uncorrelated_control` adds van Haastrecht's
+    (2011): the same contract with rates independent of equity, which `Fourier()` must price.
     """
 
     paths: int = eqx.field(static=True, converter=as_count, default=100_000)
     steps_per_year: int = eqx.field(static=True, converter=as_count, default=12)
     key: Array = eqx.field(converter=_as_key, default=0)
     control_variates: bool = eqx.field(static=True, default=True, kw_only=True)
+    uncorrelated_control: bool = eqx.field(static=True, default=False, kw_only=True)
 
     name: ClassVar[str] = "monte-carlo"
 
@@ -72,13 +77,21 @@ class MonteCarlo(Engine):
     def refusal(self, contract: Contract, market: Market) -> str | None:
         if not market.equity.has("step"):
             return f"{type(market.equity).__name__} has no simulation step"
+        if self.uncorrelated_control:
+            if not market.is_correlated:
+                return "uncorrelated_control needs a market with `rates` and a `correlation`"
+            if (reason := Fourier().refusal(contract, _uncorrelated(market))) is not None:
+                return f"uncorrelated_control needs an exact price, but {reason}"
         return contract.why_not_simulated()
 
     def price(self, contract: Contract, market: Market) -> Valuation:
         job = self.job(contract, market)
         main, pilot, chunk = self.plan(job)
         (sample,), (trial,) = sum_blocks(price_block, job, (main, pilot), chunk)
-        return _valuation(job, sample, _weights(job, trial))
+        exact = None
+        if self.uncorrelated_control:
+            exact = Fourier().price(job.contract, _uncorrelated(job.market)).value
+        return _valuation(job, sample, _weights(job, trial), exact)
 
     def greeks(self, contract: Contract, market: Market) -> Greeks:
         job = self.job(contract, market)
@@ -89,7 +102,11 @@ class MonteCarlo(Engine):
         ((trial, _),) = sum_blocks(greeks_block, (job, unknown), (pilot,), chunk)
         weights = _weights(job, trial)
         ((sample, blocks),) = sum_blocks(greeks_block, (job, weights.sum(axis=-2)), (main,), chunk)
-        return _greeks(job, _valuation(job, sample, weights), blocks)
+        if not self.uncorrelated_control:
+            return _greeks(job, _valuation(job, sample, weights, None), blocks)
+        exact = Fourier().greeks(job.contract, _uncorrelated(job.market))
+        greeks = _greeks(job, _valuation(job, sample, weights, exact.value), blocks)
+        return _with_control(greeks, exact, -weights.sum(axis=-2)[..., -1].reshape(contract.shape))
 
     def job(self, contract: Contract, market: Market) -> Job:
         """What every block of this simulation shares."""
@@ -97,12 +114,24 @@ class MonteCarlo(Engine):
         grid = contract.grid(self.steps_per_year)
         largest = min(self.paths / _WANTED_BLOCKS, _MOST_BLOCK_CELLS / len(grid.times))
         block_size = min(_LARGEST_BLOCK, 2 ** int(math.log2(max(largest, 8))))
-        return Job(contract, market, grid, self.key, block_size, self.control_variates)
+        return Job(
+            contract,
+            market,
+            grid,
+            self.key,
+            block_size,
+            self.control_variates,
+            self.uncorrelated_control,
+        )
 
     def plan(self, job: Job) -> tuple[Span, Span, int]:
         """The main blocks, the pilot's that fit the controls, and the blocks in a task."""
         blocks = max(8, math.ceil(self.paths / job.block_size))
-        pilot_paths = np.clip(self.paths // 32, 2048, 16384) if self.control_variates else 1
+        pilot_paths = (
+            np.clip(self.paths // 32, 2048, 16384)
+            if self.control_variates or self.uncorrelated_control
+            else 1
+        )
         pilot = Span(_PILOT_START, math.ceil(pilot_paths / job.block_size))
         return (
             Span(0, blocks),
@@ -117,7 +146,10 @@ def _weights(job: Job, pilot: Moments) -> Array:
 
 
 @eqx.filter_jit
-def _valuation(job: Job, sample: Moments, weights: Array) -> Valuation:
+def _valuation(job: Job, sample: Moments, weights: Array, exact: Array | None) -> Valuation:
+    if exact is not None:
+        centred = sample.mean.at[..., -1].add(-exact.reshape(sample.mean.shape[:-1]))
+        sample = sample._replace(mean=centred)
     valid, names = validity(job.contract, job.market), job.contract.part_names
     weights = valid * jnp.concatenate([weights, weights.sum(axis=-2, keepdims=True)], axis=-2)
     values = jnp.einsum("...pv,...v->p...", weights, sample.mean)
@@ -138,3 +170,22 @@ def _greeks(job: Job, valuation: Valuation, blocks: Moments) -> Greeks:
     greeks = unravel(valid * blocks.mean.reshape(shape))
     errors = unravel(valid * jnp.sqrt(blocks.variance_of_mean).reshape(shape))
     return replace(greeks, value=valuation.value, stderr=replace(errors, value=valuation.stderr))
+
+
+def _uncorrelated(market: Market) -> Market:
+    return replace(market, correlation=None)
+
+
+@eqx.filter_jit
+def _with_control(greeks: Greeks, exact: Greeks, weight: Array) -> Greeks:
+    """Add back the exact first derivatives of a control that was subtracted `weight` times."""
+
+    def add(ours: Array, theirs: Array) -> Array:
+        return ours + weight.reshape(weight.shape + (1,) * (ours.ndim - weight.ndim)) * theirs
+
+    gradient = jax.tree.map(add, _uncorrelated(greeks.gradient), exact.gradient)
+    slopes = {
+        name: add(getattr(greeks, name), getattr(exact, name)) for name in ("delta", "vega", "rho")
+    }
+    gradient = replace(gradient, correlation=greeks.gradient.correlation)
+    return replace(greeks, gradient=gradient, **slopes)

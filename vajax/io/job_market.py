@@ -6,11 +6,12 @@ import numpy as np
 
 from vajax.io.builder import choose, construct, keys_of, read_key
 from vajax.io.section import Section
-from vajax.models.correlation import Correlation, feasible_range
+from vajax.models.correlation import Correlation
 from vajax.models.curve import YieldCurve
 from vajax.models.equity import Equity
 from vajax.models.market import Market
 from vajax.models.quotes import VolQuotes
+from vajax.models.rates import GaussianRates
 from vajax.numerics.checks import InputError
 
 
@@ -78,8 +79,9 @@ def _starting_equity(market: Section, quotes: VolQuotes, fixed: tuple[str, ...])
     for name in start.keys() & fixed:
         section.require(name, "the value at which calibration.fixed is to hold it")
     if "rho" in start and "correlation" in market:
+        rates = read_key(market, "rates", GaussianRates) if "rates" in market else None
         given = read_key(market, "correlation", Correlation)
-        limits = feasible_range(float(given.equity_rate), float(given.vol_rate))
+        limits = given.rho_range(rates)
         start["rho"] = np.clip(start["rho"], *limits)
     omitted = {name: value for name, value in start.items() if name not in section}
     return construct(kind, section, ["model"], **omitted)

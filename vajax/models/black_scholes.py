@@ -1,45 +1,72 @@
-"""Constant volatility."""
+"""Volatility that is constant, or a known function of time."""
 
+import abc
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from vajax.models.equity import Equity, EquityStep, gaussian_cumulant
+from vajax.models import pieces
+from vajax.models.curve import increasing
+from vajax.models.equity import Cumulant, Equity, EquityStep, gaussian_cumulant
 from vajax.models.rates import Coupling, time_integral
-from vajax.numerics.checks import VOLATILITY, quantity
+from vajax.numerics.checks import VOLATILITY, Range, Rule, enforce, for_rules, quantity
+from vajax.numerics.elementary import root
 from vajax.numerics.noise import Noise
 
+PIECE_END = Range(0, 150, "a time in years", above_lower=True)
 
-class BlackScholes(Equity):
-    """dS/S = (r − q) dt + sigma dW, with `sigma` a yearly volatility as a decimal."""
 
-    sigma: Array = quantity(VOLATILITY)
+class Lognormal(Equity):
+    """The base class of models whose volatility is known today."""
 
     is_lognormal: ClassVar[bool] = True
 
-    def cumulant(self, z: Array, term: Array) -> Array:
-        return gaussian_cumulant(z, self.sigma**2 * term)
-
-    def rate_cumulant(self, z: Array, term: Array, coupling: Coupling) -> Array:
-        covariance = self.sigma * time_integral(term, lambda t, left: coupling.equity(left))
-        variance = self.sigma**2 * term + 2 * covariance + coupling.variance(term)
-        return gaussian_cumulant(z, variance)
-
-    def rates_under_index(self, term: Array, coupling: Coupling) -> tuple[Array, Array]:
-        mean = self.sigma * coupling.equity_rate * coupling.rates.bond_volatilities(term)
-        return mean, coupling.rates.factor_covariance(term)
-
-    def diffusion(self, state: Any, time: Array) -> tuple[Any, Any, Any]:
-        return self.sigma, 0.0, 0.0
-
-    def step(self, state: Any, constants: Array, noise: list[Noise]) -> EquityStep:
-        return EquityStep(state, self.sigma**2 * constants, volatility=self.sigma)
+    @abc.abstractmethod
+    def spans(self, start: Array, end: Array) -> tuple[Array, Array, Array]:
+        """The volatility, start and end of each piece within [start, end], on a last axis."""
 
     def expected_variance(self, state: Any, start: Array, end: Array) -> Array:
-        return self.sigma**2 * (end - start)
+        sigma, first, last = self.spans(start, end)
+        return (sigma**2 * (last - first)).sum(axis=-1)
 
-    def vega(self, gradient: "BlackScholes") -> Array:
-        return gradient.sigma
+    def cumulant(self, z: Array, term: Array) -> Array:
+        return self.forward_cumulant(z, jnp.zeros(()), term)
+
+    def forward_cumulant(self, z: Array, start: Array, term: Array) -> Array:
+        return gaussian_cumulant(z, self.expected_variance((), start, term))
+
+    def with_rates(self, term: Array, coupling: Coupling, line: float) -> Cumulant:
+        return lambda z: self.forward_with_rates(z, jnp.zeros(()), term, coupling)
+
+    def forward_with_rates(self, z: Array, start: Array, term: Array, coupling: Coupling) -> Array:
+        def exposure(left: Array) -> Array:
+            return time_integral(left, lambda _, left: coupling.equity(left))
+
+        sigma, first, last = self.spans(start, term)
+        covariance = sigma * (exposure(term[..., None] - first) - exposure(term[..., None] - last))
+        added = 2 * covariance.sum(axis=-1) + coupling.variance(term - start)
+        return self.forward_cumulant(z, start, term) + gaussian_cumulant(z, added)
+
+    def rates_under_index(self, term: Array, coupling: Coupling) -> tuple[Array, Array]:
+        sigma, first, last = self.spans(jnp.zeros(()), term)
+        bond = coupling.rates.bond_volatilities
+        mean = coupling.equity_rate * (sigma @ (bond(term - first) - bond(term - last)))
+        return mean, coupling.rates.factor_covariance(term)
+
+    def step_constants(self, start: Array, dt: Array) -> tuple[Array, Array]:
+        sigma, first, last = self.spans(start, start + jnp.maximum(dt, 1e-6))
+        mean = (sigma * (last - first)).sum(axis=-1) / (last - first).sum(axis=-1)
+        return self.expected_variance((), start, start + dt), mean
+
+    def step(self, state: Any, constants: tuple[Array, Array], noise: list[Noise]) -> EquityStep:
+        return EquityStep(state, constants[0], volatility=constants[1])
+
+    def diffusion(self, state: Any, start: Array, end: Array) -> tuple[Any, Any, Any]:
+        end = jnp.maximum(end, start + 1e-6)
+        return root(self.expected_variance((), start, end) / (end - start)), 0.0, 0.0
 
     def calibration_bounds(self) -> dict[str, tuple[float, float]]:
         return {"sigma": (1e-4, 4.0)}
@@ -47,3 +74,56 @@ class BlackScholes(Equity):
     @staticmethod
     def calibration_start(short_vol: Array, long_vol: Array) -> dict[str, Any]:
         return {"sigma": (short_vol + long_vol) / 2}
+
+
+class BlackScholes(Lognormal):
+    """dS/S = (r − q) dt + sigma dW, with `sigma` a yearly volatility as a decimal."""
+
+    sigma: Array = quantity(VOLATILITY)
+
+    def spans(self, start: Array, end: Array) -> tuple[Array, Array, Array]:
+        return self.sigma[None], jnp.asarray(start)[..., None], jnp.asarray(end)[..., None]
+
+    def vega(self, gradient: "BlackScholes") -> Array:
+        return gradient.sigma
+
+
+class PiecewiseBlackScholes(Lognormal):
+    """Black-Scholes with volatility `sigma[i]` up to `times[i]` years. The last value continues.
+
+    Its vega is to a parallel shift of them all.
+    """
+
+    times: Array = quantity(PIECE_END, ndim=(1,))
+    sigma: Array = quantity(VOLATILITY, ndim=(0, 1))
+
+    @classmethod
+    def from_implied_vols(cls, times: Any, vols: Any) -> "PiecewiseBlackScholes":
+        """The model with these implied volatilities at these terms, if rates are not random."""
+        given = cls(times, vols)
+        times, vols = given.times, jnp.broadcast_to(given.sigma, given.times.shape)
+        added = jnp.diff(vols**2 * times, prepend=0)
+        rising = for_rules(added) >= -1e-14
+
+        def message() -> str:
+            i = int(np.argmin(rising))
+            return (
+                f"The vols hold a calendar arbitrage: total variance falls from {vols[i - 1]:.2%} "
+                f"at term {times[i - 1]:g} to {vols[i]:.2%} at term {times[i]:g}. Check both."
+            )
+
+        enforce([Rule(rising.all(), message)])
+        return cls(times, jnp.where(rising, root(added / jnp.diff(times, prepend=0)), jnp.nan))
+
+    def check_structure(self) -> None:
+        pieces.check_pieces(type(self).__name__, self.times, sigma=self.sigma)
+
+    def rules(self) -> Iterable[Rule]:
+        yield increasing("PiecewiseBlackScholes.times", self.times)
+
+    def spans(self, start: Array, end: Array) -> tuple[Array, Array, Array]:
+        sigma = jnp.broadcast_to(self.sigma, self.times.shape)
+        return sigma, *pieces.overlaps(self.times, start, end)
+
+    def vega(self, gradient: "PiecewiseBlackScholes") -> Array:
+        return gradient.sigma.sum(axis=-1) if self.sigma.ndim else gradient.sigma

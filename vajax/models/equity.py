@@ -5,13 +5,19 @@ nothing of rates or dividends. Write `cumulant` to price by Fourier and calibrat
 simulate, and `diffusion` for the PDE. Any one is enough alone.
 """
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from vajax.models.calibratable import Calibratable
 from vajax.models.rates import Coupling
-from vajax.numerics.checks import Checked, InputError, ranges
+from vajax.numerics.checks import InputError
 from vajax.numerics.noise import Noise
+
+#: From complex z to the log of a z-th moment.
+Cumulant = Callable[[Array], Array]
 
 
 class EquityStep(NamedTuple):
@@ -35,7 +41,7 @@ class EquityStep(NamedTuple):
     score: Array | None = None
 
 
-class Equity(Checked):
+class Equity(Calibratable):
     """The base class of equity models."""
 
     #: How many independent draws `step` takes.
@@ -43,69 +49,97 @@ class Equity(Checked):
     #: Whether the volatility is a known function of time, which `expected_variance` gives exactly.
     is_lognormal: ClassVar[bool] = False
 
-    def cumulant(self, z: Array, term: Array) -> Array:
-        """log E[M(term)^z] for complex z with real part in [0, 1], continuous in z."""
-        raise NotImplementedError
-
-    def step(self, state: Any, constants: Any, noise: list[Noise]) -> EquityStep:
-        """Advance one step. `constants` is that step's slice of `step_constants`."""
-        raise NotImplementedError
-
-    def step_constants(self, start: Array, dt: Array) -> Any:
-        """Whatever `step` needs that is the same on all paths, for all steps at once."""
-        return dt
+    def has(self, capability: str) -> bool:
+        """Whether the model defines the named method."""
+        return getattr(type(self), capability) is not getattr(Equity, capability)
 
     def initial_state(self) -> Any:
         """Today's volatility state: a tree of scalars."""
         return ()
 
     def vol_correlation(self) -> Array | None:
-        """The correlation of the index with its volatility; None if that is not random."""
+        """The correlation of the index with its volatility, or each value that it takes in time.
+
+        None if the volatility has no noise of its own.
+        """
         return None
 
+    def vol_correlation_over(self, start: Array, end: Array) -> Array:
+        """`vol_correlation` averaged over spans of time."""
+        rho = self.vol_correlation()
+        return jnp.zeros_like(start) + (0 if rho is None else rho)
+
     def expected_variance(self, state: Any, start: Array, end: Array) -> Array:
-        """Roughly E[∫ variance dt] given the state. It only shapes control variates."""
+        """Roughly E[∫ variance dt] given the state. It shapes control variates and grids."""
         return 0.04 * (end - start)
 
     def vega(self, gradient: Any) -> Array:
-        """The derivative in initial volatility, from a gradient shaped like this model."""
+        """The derivative in initial volatility, from a gradient shaped like this model.
+
+        The gradient's leaves may have extra axes in front.
+        """
         raise InputError(
             f"{type(self).__name__} does not say what its vega is: give it a method "
             "`vega(self, gradient)`, or use jax.grad of `price`."
         )
-
-    def rate_cumulant(self, z: Array, term: Array, coupling: Coupling) -> Array:
-        """log E[(F(term)/F(0))^z] under the forward measure, with correlated Gaussian rates."""
-        raise NotImplementedError
-
-    def rates_under_index(self, term: Array, coupling: Coupling) -> tuple[Array, Array]:
-        """The mean and covariance of the rate factors with the index as numeraire, if normal."""
-        raise NotImplementedError
-
-    def diffusion(self, state: Any, time: Array) -> tuple[Any, Any, Any]:
-        """For the PDE: the index's volatility, and the drift and volatility of the state."""
-        raise NotImplementedError
-
-    def state_nodes(self, count: int, horizon: Array) -> Array | None:
-        """For the PDE: an increasing grid that the state stays within, or None if it has none."""
-        return None
-
-    def is_approximate_with_rates(self) -> bool:
-        """Whether `rate_cumulant` is an approximation."""
-        return False
-
-    def calibration_bounds(self) -> dict[str, tuple[float, float]]:
-        """The parameters that `calibrate` fits, with default bounds. Omitted: every quantity."""
-        return {name: (allowed.lower, allowed.upper) for name, allowed in ranges(self).items()}
 
     @staticmethod
     def calibration_start(short_vol: Array, long_vol: Array) -> dict[str, Any]:
         """A guess at parameters from the shortest and longest at-the-money volatilities."""
         return {}
 
-    def has(self, capability: str) -> bool:
-        """Whether the model defines the named method."""
-        return getattr(type(self), capability) is not getattr(Equity, capability)
+    # Transforms
+
+    def cumulant(self, z: Array, term: Array) -> Array:
+        """log E[M(term)^z] for complex z with real part in [0, 1], continuous in z."""
+        raise NotImplementedError
+
+    def with_rates(self, term: Array, coupling: Coupling, line: float) -> Cumulant:
+        """z ↦ log E[(F(term)/F(0))^z] under the forward measure, with correlated Gaussian rates.
+
+        `term` has a last axis of length 1, along which z will vary on the line Re z = `line`.
+        """
+        raise NotImplementedError
+
+    def approximated_with_rates(self, term: Array, coupling: Coupling, name: str) -> Cumulant:
+        """`with_rates` by a named approximation, for a model that has any."""
+        raise NotImplementedError
+
+    def forward_cumulant(self, z: Array, start: Array, term: Array) -> Array:
+        """log E[(M(term)/M(start))^z]."""
+        raise NotImplementedError
+
+    def forward_with_rates(self, z: Array, start: Array, term: Array, coupling: Coupling) -> Array:
+        """`with_rates` for the return after `start`, less the variance of the bond price then."""
+        raise NotImplementedError
+
+    def rates_under_index(self, term: Array, coupling: Coupling) -> tuple[Array, Array]:
+        """The mean and covariance of the rate factors with the index as numeraire, if normal."""
+        raise NotImplementedError
+
+    # Simulation
+
+    def step_constants(self, start: Array, dt: Array) -> Any:
+        """Whatever `step` needs that is the same on all paths, for all steps at once."""
+        return dt
+
+    def step(self, state: Any, constants: Any, noise: list[Noise]) -> EquityStep:
+        """Advance one step. `constants` is that step's slice of `step_constants`."""
+        raise NotImplementedError
+
+    def observe(self, state: Any, log_index: Array) -> Any:
+        """The state once the log index is known, today and after each step."""
+        return state
+
+    # Finite differences
+
+    def diffusion(self, state: Any, start: Array, end: Array) -> tuple[Any, Any, Any]:
+        """Over a short span: the index's volatility, and the drift and volatility of the state."""
+        raise NotImplementedError
+
+    def state_nodes(self, count: int, horizon: Array) -> Array | None:
+        """An increasing grid that the state stays within, or None if there is no state."""
+        return None
 
 
 def gaussian_cumulant(z: Array, variance: Array) -> Array:

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vajax.models.correlation import Correlation, consistency
+from vajax.models.correlation import Correlation
 from vajax.models.curve import YieldCurve
-from vajax.models.equity import Equity, gaussian_cumulant
+from vajax.models.equity import Cumulant, Equity, gaussian_cumulant
 from vajax.models.rates import Coupling, GaussianRates
 from vajax.numerics.checks import RATE, Checked, Range, Rule, quantity, require_type
-from vajax.numerics.tracing import known
 
 LEVEL = Range(0, np.inf, "an index level", above_lower=True)
 
@@ -38,11 +37,17 @@ class Market(Checked):
         require_type(
             "Market.correlation", self.correlation, Correlation | None, "Correlation(0.3, 0.0)"
         )
+        if self.correlation is not None:
+            self.correlation.check_factors(self.rates)
 
     def rules(self) -> Iterable[Rule]:
-        rho = self.equity.vol_correlation()
-        if self.correlation is not None and rho is not None:
-            yield consistency(rho, self.correlation)
+        if self.correlation is not None:
+            yield from self.correlation.consistency(self.equity.vol_correlation(), self.rates)
+
+    @property
+    def is_correlated(self) -> bool:
+        """Whether rates are random and a correlation is given, even of zero."""
+        return self.rates is not None and self.correlation is not None
 
     @property
     def fixing(self) -> Array:
@@ -58,35 +63,52 @@ class Market(Checked):
         """How rates are tied to the index; None where they are independent by construction."""
         if self.rates is None or self.correlation is None:
             return None
-        vol_rate = self.correlation.vol_rate * (self.equity.vol_correlation() is not None)
-        return Coupling(self.rates, self.correlation.equity_rate[None], vol_rate[None])
-
-    def cumulant(self, z: Array, term: Array) -> Array:
-        """log E[(S(term) / forward)^z] under the measure of the bond that pays at `term`."""
-        if (coupling := self.coupling()) is not None:
-            return self.equity.rate_cumulant(z, term, coupling)
-        alone = self.equity.cumulant(z, term)
-        return (
-            alone if self.rates is None else alone + gaussian_cumulant(z, self.rates.variance(term))
+        equity_rate, vol_rate = self.correlation.by_factor(self.rates)
+        return Coupling(
+            self.rates, equity_rate, vol_rate * (self.equity.vol_correlation() is not None)
         )
 
-    def has_cumulant(self) -> bool:
-        """Whether `cumulant` is defined for this choice of models."""
-        correlated = self.rates is not None and self.correlation is not None
-        return self.equity.has("rate_cumulant" if correlated else "cumulant")
+    def cumulant(
+        self, term: Array, line: float = 0.5, approximation: str | None = None
+    ) -> Cumulant:
+        """z ↦ log E[(S(term) / forward)^z] under the measure of the bond that pays at `term`.
 
-    def has_approximate_cumulant(self) -> bool:
-        """Whether `cumulant` may be inexact here."""
-        if self.rates is None or self.correlation is None:
-            return False
-        values = [known(self.correlation.equity_rate), known(self.correlation.vol_rate)]
-        correlated = any(value is None or value.any() for value in values)
-        return correlated and self.equity.is_approximate_with_rates()
+        `term` has a last axis of length 1, along which z will vary on the line Re z = `line`.
+        """
+        if (coupling := self.coupling()) is None:
+            variance = jnp.zeros(()) if self.rates is None else self.rates.variance(term)
+            return lambda z: self.equity.cumulant(z, term) + gaussian_cumulant(z, variance)
+        if approximation is None:
+            return self.equity.with_rates(term, coupling, line)
+        return self.equity.approximated_with_rates(term, coupling, approximation)
+
+    def forward_cumulant(self, start: Array, term: Array) -> Cumulant:
+        """The same for the return S(term) / S(start) over its own mean."""
+        if self.rates is None:
+            return lambda z: self.equity.forward_cumulant(z, start, term)
+        at_start, coupling = self.rates.log_bond_variance(start, term), self.coupling()
+        if coupling is None:
+            variance = at_start + self.rates.variance(term - start)
+            return lambda z: (
+                self.equity.forward_cumulant(z, start, term) + gaussian_cumulant(z, variance)
+            )
+        return lambda z: (
+            self.equity.forward_with_rates(z, start, term, coupling)
+            + gaussian_cumulant(z, at_start)
+        )
+
+    def has_cumulant(self, forward_start: bool) -> bool:
+        """Whether `cumulant`, or `forward_cumulant`, is defined for this choice of models."""
+        names = (
+            ("forward_cumulant", "forward_with_rates")
+            if forward_start
+            else ("cumulant", "with_rates")
+        )
+        return self.equity.has(names[self.is_correlated])
 
     def has_gaussian_rates_under_index(self) -> bool:
         """Whether rates stay Gaussian with the index as numeraire."""
-        independent = self.rates is None or self.correlation is None
-        return independent or self.equity.has("rates_under_index")
+        return not self.is_correlated or self.equity.has("rates_under_index")
 
     def rates_under_index(self, term: Array) -> tuple[Array, Array]:
         """The mean and covariance of the rate factors at `term`, with the index as numeraire."""

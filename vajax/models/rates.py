@@ -7,12 +7,13 @@ unlike the closed forms, loses nothing as mean reversion passes through zero.
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from vajax.numerics.checks import Checked, Range, quantity
+from vajax.models.calibratable import Calibratable
+from vajax.numerics.checks import CORRELATION, Range, quantity
 from vajax.numerics.elementary import decay_integral, root, small_cholesky
 from vajax.numerics.quadrature import gauss_legendre, graded
 
@@ -41,11 +42,16 @@ class RateStep(NamedTuple):
     brownian_size: Array
 
 
-class GaussianRates(Checked):
+class GaussianRates(Calibratable):
     """The base class of Gaussian rate models. A subclass only lists its factors."""
 
     @abc.abstractmethod
     def factors(self) -> Factors: ...
+
+    @staticmethod
+    def calibration_start(normal_vol: Array) -> dict[str, Any]:
+        """A guess at parameters from a typical normal volatility of swap rates."""
+        return {}
 
     @property
     def factor_count(self) -> int:
@@ -70,14 +76,19 @@ class GaussianRates(Checked):
         return sigma @ correlation @ sigma
 
     def factor_covariance(self, time: Array) -> Array:
-        """The covariance matrix of the factors at one `time`."""
+        """The covariance matrix of the factors at `time`, on two new last axes."""
         reversion, sigma, correlation = self.factors()
-        span = decay_integral(reversion[:, None] + reversion, time)
+        span = decay_integral(reversion[:, None] + reversion, time[..., None, None])
         return jnp.outer(sigma, sigma) * correlation * span
 
     def variance(self, term: Array) -> Array:
         """The variance of the short rate's integral from now to `term`."""
         return time_integral(term, lambda t, left: self.bond_variance_rate(left))
+
+    def log_bond_variance(self, time: Array, maturity: Array) -> Array:
+        """The variance of log P(time, maturity), seen from today."""
+        durations = self.durations(maturity - time)
+        return jnp.einsum("...i,...ij,...j", durations, self.factor_covariance(time), durations)
 
     def log_bond_adjustment(self, time: Array, maturity: Array) -> Array:
         """log P(time, maturity) less the log forward bond price, where every factor is zero."""
@@ -128,6 +139,45 @@ class HullWhite(GaussianRates):
 
     def factors(self) -> Factors:
         return Factors(self.mean_reversion[None], self.sigma[None], jnp.ones((1, 1)))
+
+    def calibration_bounds(self) -> dict[str, tuple[float, float]]:
+        return {"mean_reversion": (-0.1, 5.0), "sigma": (1e-6, 0.25)}
+
+    @staticmethod
+    def calibration_start(normal_vol: Array) -> dict[str, Any]:
+        return {"mean_reversion": 0.03, "sigma": normal_vol}
+
+
+class G2PlusPlus(GaussianRates):
+    """r = x + y + φ(t), with dx = −a·x dt + sigma dW₁ and dy = −b·y dt + eta dW₂.
+
+    φ fits the market's curve, and `rho` is the correlation of W₁ and W₂. Units are as in
+    `HullWhite`. Brigo and Mercurio (2006).
+    """
+
+    a: Array = quantity(REVERSION)
+    sigma: Array = quantity(RATE_VOLATILITY)
+    b: Array = quantity(REVERSION)
+    eta: Array = quantity(RATE_VOLATILITY)
+    rho: Array = quantity(CORRELATION)
+
+    def factors(self) -> Factors:
+        correlation = jnp.where(jnp.eye(2, dtype=bool), 1, self.rho)
+        return Factors(jnp.stack([self.a, self.b]), jnp.stack([self.sigma, self.eta]), correlation)
+
+    def calibration_bounds(self) -> dict[str, tuple[float, float]]:
+        speed, volatility = (-0.1, 5.0), (1e-6, 0.25)
+        return {
+            "a": speed,
+            "sigma": volatility,
+            "b": speed,
+            "eta": volatility,
+            "rho": (-0.999, 0.999),
+        }
+
+    @staticmethod
+    def calibration_start(normal_vol: Array) -> dict[str, Any]:
+        return {"a": 0.5, "sigma": normal_vol, "b": 0.04, "eta": 1.2 * normal_vol, "rho": -0.6}
 
 
 def time_integral(

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,37 +10,10 @@ from jax import Array, lax
 from vajax.models.correlation import Loadings, loadings
 from vajax.models.equity import EquityStep
 from vajax.models.market import Market
+from vajax.models.paths import Paths
 from vajax.numerics.elementary import TINY, floored, root
 from vajax.numerics.noise import Noise
-from vajax.numerics.tracing import plus_slope, replace
-
-
-class Paths(eqx.Module):
-    """Scenarios at dates `times`, in years from today. Arrays are [dates, paths].
-
-    `index[0]` is today's fixing, a constant. A move in spot shows from the next date on, so a
-    payoff written on `index / index[0]` has the delta of an account that is already invested.
-    """
-
-    times: Array
-    index: Array
-    #: The deflator exp(−∫r dt). It has one column when rates are deterministic.
-    discount: Array
-    #: The equity model's state (Heston's variance, say).
-    volatility_state: Any = ()
-    #: The rate model's factors.
-    rate_factors: tuple[Array, ...] = ()
-    #: The running sum of the volatility's surprises, a martingale.
-    surprises: Array | None = None
-
-    def at(self, dates: Any) -> "Paths":
-        """The same scenarios at some of the dates, given as positions or a slice."""
-        return jax.tree.map(lambda values: values[dates], self)
-
-    def scaled(self, factor: Array) -> "Paths":
-        """The scenarios with the index multiplied by `factor` after today."""
-        later = (jnp.arange(len(self.times)) > 0)[:, None]
-        return replace(self, index=jnp.where(later, self.index * factor, self.index))
+from vajax.numerics.tracing import plus_slope
 
 
 class Simulation(NamedTuple):
@@ -53,13 +25,17 @@ class Simulation(NamedTuple):
     #: The size and the draw of the first step's noise that moves the index and nothing else.
     first_size: Array
     first_normal: Array
-    index_score: Array
 
-    def with_index_held(self) -> "Simulation":
-        """The same scenarios, with every derivative of the index moved into the score."""
-        paths = replace(self.paths, index=lax.stop_gradient(self.paths.index))
-        score = self.index_score if self.score is None else self.score + self.index_score
-        return self._replace(paths=paths, score=score)
+
+class Variant(NamedTuple):
+    """Ways to rerun the same noise."""
+
+    #: Added to the log index during the first step.
+    kick: Any = 0.0
+    #: Moves every derivative of the index into the score, for payoffs that jump.
+    hold_index: bool = False
+    #: Keeps the index's own path, and drives rates by noise that is independent of it.
+    uncorrelated: bool = False
 
 
 class _State(NamedTuple):
@@ -69,8 +45,18 @@ class _State(NamedTuple):
     rate_integral: Array
     surprises: Array
     score: Array
-    #: Like `score`, for holding the index at every step fixed.
-    index_score: Array
+
+
+class _Inputs(NamedTuple):
+    """Each has a leading axis of steps."""
+
+    dt: Array
+    equity: Any
+    rates: Any
+    mixing: Loadings | None
+    noise: list[Noise]
+    #: The log index, before and after the step, where no shock has moved it.
+    log_centre: tuple[Array, Array]
 
 
 def driver_count(market: Market) -> int:
@@ -78,113 +64,119 @@ def driver_count(market: Market) -> int:
     return 1 + market.equity.drivers + 2 * _factor_count(market)
 
 
-def simulate(market: Market, times: Array, noise: list[Noise], stride: int = 1) -> Simulation:
+def simulate(
+    market: Market,
+    times: Array,
+    noise: list[Noise],
+    stride: int = 1,
+    variant: Variant = Variant(),  # noqa: B008
+) -> Simulation:
     """Scenarios at every `stride`-th of `times`, which start at 0 and may repeat."""
-    dt = jnp.diff(times)
-    mixing = _loadings(market)
-    zeros = jnp.zeros(noise[0].normal.shape[1:], times.dtype)
-    start = _State(
-        log_martingale=zeros,
-        volatility=jax.tree.map(lambda value: value + zeros, market.equity.initial_state()),
-        factors=[zeros] * _factor_count(market),
-        rate_integral=zeros,
-        surprises=zeros,
-        score=zeros,
-        index_score=zeros,
-    )
+    dt, equity = jnp.diff(times), market.equity
     convexity = jnp.zeros_like(times) if market.rates is None else market.rates.variance(times) / 2
     forward = market.forward(times).at[0].set(market.fixing)
     log_centre = jnp.log(forward) + convexity
-    inputs = (
-        dt,
-        market.equity.step_constants(times[:-1], dt),
-        None if market.rates is None else market.rates.step_constants(dt),
-        noise,
-        jnp.diff(log_centre),
+    inputs = _Inputs(
+        dt=dt,
+        equity=equity.step_constants(times[:-1], dt),
+        rates=None if market.rates is None else market.rates.step_constants(dt),
+        mixing=_loadings(market, times),
+        noise=noise,
+        log_centre=(log_centre[:-1], log_centre[1:]),
     )
+    zeros = jnp.zeros(noise[0].normal.shape[1:], times.dtype)
+    volatility = equity.observe(equity.initial_state(), log_centre[0])
+    volatility = jax.tree.map(lambda value: value + zeros, volatility)
+    start = _State(zeros, volatility, [zeros] * _factor_count(market), zeros, zeros, zeros)
 
     @partial(jax.checkpoint, prevent_cse=False)
-    def step(state: _State, step_inputs: Any) -> tuple[_State, None]:
-        return _step(market, mixing, state, step_inputs)[0], None
+    def step(state: _State, step_inputs: _Inputs) -> tuple[_State, None]:
+        return _step(market, variant, state, step_inputs)[0], None
 
-    def advance(state: _State, several: Any) -> tuple[_State, _State]:
+    def advance(state: _State, several: _Inputs) -> tuple[_State, _State]:
         after = (step(state, several) if stride == 1 else lax.scan(step, state, several))[0]
         return after, after
 
     grouped = jax.tree.map(lambda x: x.reshape(-1, stride, *x.shape[1:]), inputs)
-    end, later = lax.scan(advance, start, inputs if stride == 1 else grouped)
+    kicked = start._replace(log_martingale=zeros + variant.kick)
+    end, later = lax.scan(advance, kicked, inputs if stride == 1 else grouped)
     history = jax.tree.map(lambda first, rest: jnp.vstack([first, rest]), start, later)
-    _, first, first_size = _step(market, mixing, start, jax.tree.map(lambda x: x[0], inputs))
+    _, first, first_size = _step(market, variant, start, jax.tree.map(lambda x: x[0], inputs))
 
-    times = times[::stride]
-    discount = market.curve.discount(times)[:, None]
-    log_growth = history.log_martingale
+    discount, log_growth = market.curve.discount(times[::stride])[:, None], history.log_martingale
     if market.rates is not None:
         rate_growth = history.rate_integral + convexity[::stride, None]
         discount, log_growth = discount * jnp.exp(-rate_growth), log_growth + rate_growth
+    index = forward[::stride, None] * jnp.exp(log_growth)
     paths = Paths(
-        times=times,
-        index=forward[::stride, None] * jnp.exp(log_growth),
+        times=times[::stride],
+        index=lax.stop_gradient(index) if variant.hold_index else index,
         discount=discount,
         volatility_state=history.volatility,
         rate_factors=tuple(history.factors),
         surprises=None if first.surprise is None else history.surprises,
     )
-    score = None if first.score is None else end.score
-    return Simulation(
-        paths, score, first_size, noise[0].normal[0].astype(times.dtype), end.index_score
-    )
+    score = end.score if first.score is not None or variant.hold_index else None
+    return Simulation(paths, score, first_size, noise[0].normal[0].astype(times.dtype))
 
 
 def _factor_count(market: Market) -> int:
     return 0 if market.rates is None else market.rates.factor_count
 
 
-def _loadings(market: Market) -> Loadings | None:
+def _loadings(market: Market, times: Array) -> Loadings | None:
     if market.rates is None:
         return None
-    rho, coupling = market.equity.vol_correlation(), market.coupling()
+    rho, coupling = market.equity.vol_correlation_over(times[:-1], times[1:]), market.coupling()
     zeros = jnp.zeros(_factor_count(market))
     equity_rate, vol_rate = (zeros, zeros) if coupling is None else coupling[1:]
-    return loadings(market.rates, 0.0 if rho is None else rho, equity_rate, vol_rate)
+    return jax.vmap(partial(loadings, market.rates), (0, None, None))(rho, equity_rate, vol_rate)
 
 
 def _step(
-    market: Market, mixing: Loadings | None, state: _State, inputs: Any
+    market: Market, variant: Variant, state: _State, inputs: _Inputs
 ) -> tuple[_State, EquityStep, Array]:
     """The next state, the equity model's step, and the size of the index's own noise."""
-    dt, equity_constants, rate_constants, noise, log_centre_step = inputs
     drivers = 1 + market.equity.drivers
-    equity = market.equity.step(state.volatility, equity_constants, noise[1:drivers])
-    normals = [draw.normal.astype(dt.dtype) for draw in noise]
-    own_variance, shock = equity.variance, 0.0
-    factors, rate_integral = state.factors, state.rate_integral
+    equity = market.equity.step(state.volatility, inputs.equity, inputs.noise[1:drivers])
+    normals = [draw.normal.astype(inputs.dt.dtype) for draw in inputs.noise]
+    own, bridges = normals[drivers::2], normals[drivers + 1 :: 2]
+    own_size, shock = root(equity.variance), 0.0
+    factors, rate_integral, mixing = state.factors, state.rate_integral, inputs.mixing
 
     if market.rates is not None and mixing is not None:
-        own, bridges = normals[drivers::2], normals[drivers + 1 :: 2]
         brownian = [_combine(row, own) for row in mixing.rates_on_own]
         if market.correlation is not None:
-            if equity.driver is not None:
+            share = jnp.sum(mixing.equity_on_rates**2)
+            exposure = _rate_exposure(equity, inputs.dt, share)
+            shock = exposure * _combine(mixing.equity_on_rates, own)
+            whole_size, own_size = own_size, root(equity.variance - exposure**2 * share)
+            if variant.uncorrelated:
+                # Rotate the rates' normals until they are at right angles to the index's.
+                turn = exposure / whole_size * (shock / (whole_size + own_size) + normals[0])
+                own = [z - mixing.equity_on_rates[i] * turn for i, z in enumerate(own)]
+                brownian = [_combine(row, own) for row in mixing.rates_alone]
+            elif equity.driver is not None:
                 on_vol = mixing.rates_on_vol
                 brownian = [step + on_vol[i] * equity.driver for i, step in enumerate(brownian)]
-            exposure = _rate_exposure(equity, dt, jnp.sum(mixing.equity_on_rates**2))
-            shock = exposure * _combine(mixing.equity_on_rates, own)
-            own_variance = own_variance - exposure**2 * jnp.sum(mixing.equity_on_rates**2)
-        factors, integral = market.rates.step(factors, rate_constants, brownian, bridges)
+        factors, integral = market.rates.step(factors, inputs.rates, brownian, bridges)
         rate_integral = rate_integral + integral
 
-    own_size = root(own_variance)
     log_return = equity.drift - equity.variance / 2 + shock + own_size * normals[0]
-    log_move = log_return + rate_integral - state.rate_integral + log_centre_step
-    index_score = plus_slope(state.index_score, normals[0] / own_size, log_move)
+    log_martingale = state.log_martingale + log_return
+    log_index = inputs.log_centre[1] + log_martingale + rate_integral
+    score = state.score + (0 if equity.score is None else equity.score)
+    if variant.hold_index:
+        move = log_index - (inputs.log_centre[0] + state.log_martingale + state.rate_integral)
+        score = plus_slope(plus_slope(score, normals[0] / own_size, move), -1 / own_size, own_size)
+        log_index = lax.stop_gradient(log_index)
     after = _State(
-        log_martingale=state.log_martingale + log_return,
-        volatility=equity.state,
+        log_martingale=log_martingale,
+        volatility=market.equity.observe(equity.state, log_index),
         factors=factors,
         rate_integral=rate_integral,
         surprises=state.surprises + (0 if equity.surprise is None else equity.surprise),
-        score=state.score + (0 if equity.score is None else equity.score),
-        index_score=plus_slope(index_score, -1 / own_size, own_size),
+        score=score,
     )
     return after, equity, own_size
 

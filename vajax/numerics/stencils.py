@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial import chebyshev
 
 
 class Stencil(NamedTuple):
@@ -66,3 +67,26 @@ def hermite_collocation(count: int) -> tuple[np.ndarray, np.ndarray]:
     products = gaps.prod(axis=1)
     matrix = products[:, None] / (products * gaps) - np.eye(count)
     return nodes, matrix - np.diag(matrix.sum(axis=1))
+
+
+@functools.cache
+def chebyshev_collocation(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Chebyshev points on [0, 1] with both ends, and matrices that act on values there.
+
+    The first differentiates. The second gives the coefficients that `chebyshev_value` takes.
+    """
+    x = -np.cos(np.linspace(0, np.pi, count))
+    to_series = np.linalg.inv(chebyshev.chebvander(x, count - 1))
+    derivative = 2 * chebyshev.chebvander(x, count - 2) @ chebyshev.chebder(to_series)
+    return (x + 1) / 2, derivative, to_series
+
+
+def chebyshev_value(series: Array, x: Array) -> Array:
+    """The series (its last axis) at x in [0, 1], by Clenshaw's recurrence."""
+
+    def step(sums: tuple[Array, Array], coefficient: Array) -> tuple[tuple[Array, Array], None]:
+        return (coefficient + (4 * x - 2) * sums[0] - sums[1], sums[0]), None
+
+    zeros = jnp.zeros_like(series[..., 0] * x)
+    total, later = lax.scan(step, (zeros, zeros), jnp.moveaxis(series, -1, 0), reverse=True)[0]
+    return total - (2 * x - 1) * later

@@ -17,7 +17,7 @@ from vajax.engines.pde.decisions import Decisions, Stage
 from vajax.engines.pde.mesh import Mesh, Sizes, averaged_ramp
 from vajax.engines.pde.splitting import Derivatives, Holding, diffuse
 from vajax.models.market import Market
-from vajax.models.simulation import Paths
+from vajax.models.paths import Paths
 from vajax.numerics.loops import fold_backward
 from vajax.numerics.stencils import Stencil
 from vajax.numerics.tracing import frozen, replace

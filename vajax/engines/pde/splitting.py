@@ -62,7 +62,7 @@ def diffuse(
     dt = (end - start) / steps
 
     def step(values: Array, middle: Array) -> tuple[Array, None]:
-        directions, cross = _operators(market, mesh, derivatives, holding, middle, _THETA * dt)
+        directions, cross = _operators(market, mesh, derivatives, holding, middle, dt)
 
         def sweep(change: Array) -> Array:
             for direction in directions:
@@ -88,11 +88,12 @@ def _operators(
     derivatives: Derivatives,
     holding: Holding,
     time: Array,
-    weight: Array,
+    dt: Array,
 ) -> tuple[list[_Direction], Callable[[Array], Any]]:
     """The operator of each direction at `time`, and the sum of the cross terms."""
+    weight, span = _THETA * dt, (time - dt / 2, time + dt / 2)
     state = () if mesh.state is None else mesh.state
-    index_vol, state_drift, state_vol = market.equity.diffusion(state, time)
+    index_vol, state_drift, state_vol = market.equity.diffusion(state, *span)
     equity_vol = holding.share * jnp.broadcast_to(index_vol, mesh.shape[STATE_AXIS])
     coupling = market.coupling()
     equity_rate, vol_rate = (0.0, 0.0) if coupling is None else (x[0] for x in coupling[1:])
@@ -124,7 +125,7 @@ def _operators(
         total: Any = 0.0
         if derivatives.state is not None:
             in_state_values = _along(in_state, STATE_AXIS, values) * state_vol[:, None, None]
-            loading = market.equity.vol_correlation() * equity_vol + vol_rate * bond_vol
+            loading = market.equity.vol_correlation_over(*span) * equity_vol + vol_rate * bond_vol
             with_account = loading[:, None, None] * in_state_values
         if mesh.rate is not None:
             loading = (equity_rate * equity_vol + bond_vol)[:, None, None]

@@ -1,0 +1,133 @@
+"""What engines that invert a characteristic function share."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vajax.contracts.contract import Contract, OptionPricer
+from vajax.contracts.european import European
+from vajax.engines.engine import DeterministicEngine
+from vajax.models.black import intrinsic
+from vajax.models.equity import Cumulant
+from vajax.models.heston_approximations import APPROXIMATIONS
+from vajax.models.market import Market
+from vajax.numerics.checks import as_floats, require_choice
+from vajax.numerics.tracing import replace, with_slope_of
+
+
+class TransformEngine(DeterministicEngine):
+    """Prices European options, and policies that are sums of them."""
+
+    #: Under Heston with correlated rates, a stand-in for √v from the papers, for comparison.
+    approximation: str | None = eqx.field(static=True, default=None, kw_only=True)
+
+    #: The real part of the points at which the transform is taken.
+    line: ClassVar[float]
+
+    def check_structure(self) -> None:
+        if self.approximation is not None:
+            name = f"{type(self).__name__}.approximation"
+            require_choice(name, self.approximation, APPROXIMATIONS)
+
+    @abc.abstractmethod
+    def expected_minimum(self, cumulant: Cumulant, log_strike: Array) -> tuple[Array, Array]:
+        """E[min(M, exp(log_strike))] for M of mean 1, and whether M is certain to be 1."""
+
+    def refusal(self, contract: Contract, market: Market) -> str | None:
+        model = type(market.equity).__name__
+        if not market.has_cumulant(forward_start=False):
+            return f"{model} has no characteristic function in this market"
+        if self._approximates(market) and not market.equity.has("approximated_with_rates"):
+            return f"the approximation {self.approximation!r} is for Heston, not {model}"
+        return contract.why_not_options(market)
+
+    def method(self, contract: Contract, market: Market) -> str:
+        if self._approximates(market):
+            return f"{self.name} (approximate: {self.approximation})"
+        return self.name
+
+    def _approximates(self, market: Market) -> bool:
+        return self.approximation is not None and market.is_correlated
+
+    def parts(self, contract: Contract, market: Market) -> dict[str, Array]:
+        return contract.from_options(self.pricer(market), market)
+
+    def pricer(self, market: Market) -> OptionPricer:
+        """Undiscounted European prices in this market."""
+
+        def price(
+            forward: Array, strike: Array, term: Array, sign: Any, start: Any = None
+        ) -> Array:
+            empty = (forward <= 0) | (strike <= 0)
+            log_strike = jnp.log(jnp.where(empty, 1, strike) / jnp.where(empty, 1, forward))
+
+            def column(times: Array) -> Array:
+                return times.reshape((1,) * (log_strike.ndim - times.ndim) + times.shape + (1,))
+
+            if start is None:
+                cumulant = market.cumulant(column(term), self.line, self.approximation)
+            else:
+                cumulant = market.forward_cumulant(*map(column, jnp.broadcast_arrays(start, term)))
+            capped, certain = self.expected_minimum(cumulant, log_strike)
+            value = jnp.where(sign > 0, forward, strike) - forward * capped
+            payoff = intrinsic(forward, strike, sign)
+            # Rounding must not take a worthless option below zero.
+            return jnp.where(
+                empty | certain, payoff, with_slope_of(jnp.maximum(value, payoff), value)
+            )
+
+        return price
+
+    def price(self, contract: Contract, market: Market) -> Any:
+        return _sharing_terms(super().price, contract, market)
+
+    def greeks(self, contract: Contract, market: Market) -> Any:
+        return _sharing_terms(super().greeks, contract, market)
+
+
+class TermLayout(NamedTuple):
+    """A flat list of options arranged in rows that share a term, and so share a transform."""
+
+    #: For each cell, the position in the list of the option it holds. Short rows repeat their last.
+    source: np.ndarray
+    #: For each option, its cell's position in the flattened table.
+    cell: np.ndarray
+
+    @classmethod
+    def of(cls, terms: np.ndarray) -> "TermLayout":
+        order = np.argsort(terms.ravel(), kind="stable")
+        groups = np.split(order, 1 + np.flatnonzero(np.diff(terms.ravel()[order])))
+        width = min(max(map(len, groups)), 2 * math.ceil(terms.size / len(groups)))
+        rows = [group[i : i + width] for group in groups for i in range(0, len(group), width)]
+        source = np.array([row[np.minimum(np.arange(width), len(row) - 1)] for row in rows])
+        return cls(source, np.unique(source, return_index=True)[1])
+
+
+def _sharing_terms(verb: Callable[[Any, Market], Any], contract: Any, market: Market) -> Any:
+    """`verb`, with a list of options that repeats its terms first arranged by term."""
+    if not isinstance(contract, European) or contract.term.size < 16:
+        return verb(contract, market)
+    if isinstance(contract.term, jax.core.Tracer) or isinstance(contract.strike, jax.core.Tracer):
+        return verb(contract, market)
+    strikes, terms = np.broadcast_arrays(np.asarray(contract.strike), np.asarray(contract.term))
+    if 2 * np.unique(contract.term).size > contract.term.size:
+        return verb(contract, market)
+    layout = TermLayout.of(terms)
+    table = replace(
+        contract,
+        strike=as_floats(strikes.ravel()[layout.source]),
+        term=as_floats(terms.ravel()[layout.source[:, :1]]),
+    )
+    return _picked(verb(table, market), layout.cell.reshape(contract.shape))
+
+
+@jax.jit
+def _picked(result: Any, cells: Array) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[cells], result)

@@ -1,0 +1,28 @@
+"""What `calibrate` may ask of an equity or rate model."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from jax import Array
+
+from vajax.numerics.checks import Checked, Range, ranges
+from vajax.numerics.tracing import replace
+
+
+class Calibratable(Checked):
+    """A model with named parameters. By default they are its `quantity` fields."""
+
+    def parameter_ranges(self) -> dict[str, Range]:
+        """The values that each parameter may take."""
+        return {name: allowed for name, allowed in ranges(self).items() if name != "times"}
+
+    def calibration_bounds(self) -> dict[str, tuple[float, float]]:
+        """The parameters that `calibrate` fits, with their default bounds."""
+        return {name: (r.lower, r.upper) for name, r in self.parameter_ranges().items()}
+
+    def parameter(self, name: str) -> Array:
+        return getattr(self, name)
+
+    def with_parameters(self, values: Mapping[str, Any]) -> Self:
+        """A copy with new values, unchecked."""
+        return replace(self, **values)

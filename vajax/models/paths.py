@@ -1,0 +1,38 @@
+"""Scenarios, as contracts see them."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vajax.numerics.tracing import replace
+
+
+class Paths(eqx.Module):
+    """Scenarios at dates `times`, in years from today. Arrays are [dates, paths].
+
+    `index[0]` is today's fixing, a constant. A move in spot shows from the next date on, so a
+    payoff written on `index / index[0]` has the delta of an account that is already invested.
+    """
+
+    times: Array
+    index: Array
+    #: The deflator exp(−∫r dt). It has one column when rates are deterministic.
+    discount: Array
+    #: The equity model's state (Heston's variance, say).
+    volatility_state: Any = ()
+    #: The rate model's factors.
+    rate_factors: tuple[Array, ...] = ()
+    #: The running sum of the volatility's surprises, a martingale.
+    surprises: Array | None = None
+
+    def at(self, dates: Any) -> "Paths":
+        """The same scenarios at some of the dates, given as positions or a slice."""
+        return jax.tree.map(lambda values: values[dates], self)
+
+    def scaled(self, factor: Array) -> "Paths":
+        """The scenarios with the index multiplied by `factor` after today."""
+        later = (jnp.arange(len(self.times)) > 0)[:, None]
+        return replace(self, index=jnp.where(later, self.index * factor, self.index))

@@ -1,0 +1,33 @@
+"""Parameters that are constant between given times."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vajax.numerics.checks import InputError
+
+
+def overlaps(times: Array, start: Array, end: Array) -> tuple[Array, Array]:
+    """Where each piece begins and ends within [start, end], on a new last axis.
+
+    Piece i ends at times[i], and the last goes on for ever.
+    """
+    inner = lax.stop_gradient(times[:-1])
+    start, end = (x[..., None] for x in jnp.broadcast_arrays(start, end))
+    edges = jnp.where(inner <= start, start, jnp.where(inner < end, inner, end))
+    return jnp.concatenate([start, edges], axis=-1), jnp.concatenate([edges, end], axis=-1)
+
+
+def average(times: Array, values: Array, start: Array, end: Array) -> Array:
+    """The mean of the pieces' values over a span, or the value at its start if it is empty."""
+    first, last = overlaps(times, start, jnp.maximum(end, start + 1e-6))
+    return ((last - first) * values).sum(axis=-1) / (last - first).sum(axis=-1)
+
+
+def check_pieces(owner: str, times: Array, **values: Array) -> None:
+    """Raise `InputError` unless each parameter is one number or one for each piece."""
+    for name, value in values.items():
+        if value.shape not in ((), times.shape):
+            raise InputError(
+                f"{owner}.{name} has {value.size} values for {times.size} times: give one number, "
+                "or one for each piece."
+            )
