@@ -11,18 +11,22 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 from vajax.calibration.fit import Calibration, calibrate
+from vajax.calibration.history import estimate_correlation
 from vajax.contracts.annuity import VariableAnnuity
 from vajax.contracts.annuity_option import GuaranteedAnnuityOption
 from vajax.contracts.barriers import DownAndIn, DownAndOut
 from vajax.contracts.bases import Greatest, Premium, Ratchet, RollUp
 from vajax.contracts.behaviour import DynamicLapses, Lapses, Optimal
 from vajax.contracts.european import Call, Put
+from vajax.contracts.forward_start import ForwardStartCall, ForwardStartPut
 from vajax.contracts.fund import Fund, RecurringPremium
 from vajax.contracts.income import GMIB
 from vajax.contracts.path_payoff import PathPayoff
+from vajax.contracts.rate_instruments import Bond, Cap, Floor, Swaption
 from vajax.contracts.riders import GMAB, GMDB
 from vajax.contracts.withdrawals import GLWB, GMWB
 from vajax.engines.closed_form import ClosedForm
+from vajax.engines.cos import COS
 from vajax.engines.fourier import Fourier
 from vajax.engines.moment_matching import MomentMatching
 from vajax.engines.monte_carlo import MonteCarlo
@@ -37,10 +41,12 @@ from vajax.models.correlation import Correlation
 from vajax.models.curve import YieldCurve
 from vajax.models.equity import Equity, EquityStep
 from vajax.models.heston import Heston, PiecewiseHeston
+from vajax.models.jumps import WithJumps
 from vajax.models.market import Market
 from vajax.models.paths import Paths
-from vajax.models.quotes import VolQuotes
+from vajax.models.quotes import SwaptionQuotes, VolQuotes
 from vajax.models.rates import G2PlusPlus, HullWhite
+from vajax.models.schobel_zhu import SchobelZhu
 from vajax.mortality.base import Mortality
 from vajax.mortality.life import Life
 from vajax.mortality.makeham import Makeham
@@ -54,6 +60,7 @@ from vajax.valuation.verbs import greeks, price
 GMMB = GMAB
 
 __all__ = [
+    "COS",
     "GLWB",
     "GMAB",
     "GMDB",
@@ -62,8 +69,10 @@ __all__ = [
     "GMWB",
     "PDE",
     "BlackScholes",
+    "Bond",
     "Calibration",
     "Call",
+    "Cap",
     "CashFlows",
     "ClosedForm",
     "Correlation",
@@ -73,6 +82,9 @@ __all__ = [
     "Equity",
     "EquityStep",
     "FairFee",
+    "Floor",
+    "ForwardStartCall",
+    "ForwardStartPut",
     "Fourier",
     "Fund",
     "G2PlusPlus",
@@ -100,13 +112,18 @@ __all__ = [
     "Ratchet",
     "RecurringPremium",
     "RollUp",
+    "SchobelZhu",
+    "Swaption",
+    "SwaptionQuotes",
     "Table",
     "Valuation",
     "VariableAnnuity",
     "VolQuotes",
+    "WithJumps",
     "YieldCurve",
     "calibrate",
     "cash_flows",
+    "estimate_correlation",
     "fair_fee",
     "greeks",
     "implied_vol",

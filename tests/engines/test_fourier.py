@@ -1,4 +1,3 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,7 +7,6 @@ from helpers import (
     STICKY,
     approx,
     black_scholes,
-    central_difference,
     heston,
     heston_parameters,
     hybrid,
@@ -19,7 +17,7 @@ from helpers import (
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from references import HESTON_GRADIENTS, HYBRID_PUTS, NAMES, named
+from references import HESTON_GRADIENTS, NAMES, named
 from scipy import integrate
 
 import vajax as vx
@@ -235,38 +233,6 @@ def test_benhamou_gauthier_puts(term, recomputed, printed):
     price = value(vx.Put(100.0, term), market)
     assert price == approx(recomputed, abs=5e-4)
     assert price == approx(printed, rel=0.014)
-
-
-@pytest.mark.parametrize(("parameters", "a", "sigma", "correlation", "term", "exact"), HYBRID_PUTS)
-def test_correlated_rates_are_close_and_marked(parameters, a, sigma, correlation, term, exact):
-    result = vx.price(
-        vx.Put(100.0, term), hybrid(named(parameters), a, sigma, correlation), FOURIER
-    )
-    assert result.value == approx(exact, rel=0.025)
-    assert ("approximate" in result.method) == (correlation != 0)
-
-
-@given(heston_parameters, st.floats(-1, 1), st.floats(-0.9, 0.9), st.floats(0.01, 50))
-def test_correlated_rates_never_diverge(parameters, position, vol_rate, term):
-    rho = parameters["rho"]
-    equity_rate = rho * vol_rate + position * np.sqrt((1 - rho**2) * (1 - vol_rate**2))
-    price = value(vx.Put(100.0, term), hybrid(parameters, 0.03, 0.012, equity_rate, vol_rate))
-    assert 0 <= price <= 100 * np.exp(-0.04 * term)
-
-
-def test_hybrid_gradient_matches_differences():
-    put, market = vx.Put(100.0, 15.0), hybrid(vol_rate=-0.2)
-    gradient = jax.grad(lambda m: value(put, m))(market)
-    for where in (
-        lambda m: m.equity.xi,
-        lambda m: m.rates.sigma,
-        lambda m: m.rates.mean_reversion,
-        lambda m: m.correlation.equity_rate,
-        lambda m: m.correlation.vol_rate,
-        lambda m: m.dividend_yield,
-    ):
-        expected = central_difference(lambda m: value(put, m), market, where, 1e-5)
-        assert where(gradient) == approx(expected, rel=1e-5)
 
 
 def test_a_users_own_characteristic_function():

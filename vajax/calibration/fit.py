@@ -10,8 +10,9 @@ from jax import Array
 
 from vajax.calibration.parameters import Selection, select
 from vajax.calibration.surface import Surface
+from vajax.calibration.swaptions import SwaptionSurface
 from vajax.models.market import Market
-from vajax.models.quotes import VolQuotes
+from vajax.models.quotes import SwaptionQuotes, VolQuotes
 from vajax.numerics import least_squares
 from vajax.numerics.checks import (
     InputError,
@@ -25,7 +26,7 @@ from vajax.numerics.checks import (
     validity,
 )
 from vajax.numerics.least_squares import Box
-from vajax.numerics.tracing import frozen, known
+from vajax.numerics.tracing import frozen, known, replace
 
 _WEIGHT = Range(0, np.inf, "a weight")
 # Volatility errors below this are the pricer's rounding.
@@ -53,8 +54,10 @@ class Calibration(eqx.Module):
     _on_bound: Array
     #: The names of the fitted parameters.
     fitted: tuple[str, ...] = eqx.field(static=True)
-    #: The pricer that was used, and whether it approximates the model.
+    #: The pricer that was used.
     method: str = eqx.field(static=True)
+    #: The fit to `swaptions`, if that came first.
+    rates: Any = None
 
     @property
     def at_bounds(self) -> tuple[str, ...]:
@@ -65,42 +68,71 @@ class Calibration(eqx.Module):
     def status(self) -> str:
         """How the search ended, in words."""
         bounds = f", with {', '.join(self.at_bounds)} on a bound" if self.at_bounds else ""
-        return _STATUS[int(self._code)] + bounds
+        first = "" if self.rates is None else f"; rates {self.rates.status}"
+        return _STATUS[int(self._code)] + bounds + first
 
 
 def calibrate(
     market: Market,
-    quotes: VolQuotes,
+    quotes: VolQuotes | SwaptionQuotes,
     *,
+    swaptions: SwaptionQuotes | None = None,
     fixed: Iterable[str] = (),
     bounds: Mapping[str, tuple[float, float]] | None = None,
     weights: Any = None,
     optimiser: Any = None,
     max_steps: int | None = None,
 ) -> Calibration:
-    """Fit the equity model by minimising Σ weight·(model vol − quoted vol)².
+    """Fit a model by minimising Σ weight·(model vol − quoted vol)².
 
-    Parameters named in `fixed` keep their values, as do the curve, rates and correlations. `bounds`
-    maps a name to (lower, upper). The search starts from the better of `market` and a guess from
-    the quotes. It is Levenberg-Marquardt, for up to 200 steps, unless an Optax `optimiser` is
-    given, which has 2,000.
+    `VolQuotes` fit the equity model and `SwaptionQuotes` the rate model; all else in the market
+    keeps its value, as do parameters named in `fixed`. `bounds` maps a name to (lower, upper). The
+    search starts from the better of `market` and a guess from the quotes. It is
+    Levenberg-Marquardt, for up to 200 steps, unless an Optax `optimiser` is given, which has 2,000.
+
+    With `swaptions` as well, rates are fitted to them first, unweighted, and then held. Names such
+    as "rates.mean_reversion" then refer to the rate model.
     """
     require_type("market", market, Market, "Market(100.0, YieldCurve.flat(0.04), Heston(...))")
-    require_type("quotes", quotes, VolQuotes, "VolQuotes(terms, strikes, vols)")
+    require_type("quotes", quotes, VolQuotes | SwaptionQuotes, "VolQuotes(terms, strikes, vols)")
+    require_type("swaptions", swaptions, SwaptionQuotes | None, "SwaptionQuotes(...)")
     if optimiser is not None and not hasattr(optimiser, "update"):
         raise InputError(f"optimiser = {optimiser!r} is not valid: give, say, optax.adam(0.05).")
     max_steps = (200 if optimiser is None else 2000) if max_steps is None else max_steps
     require_count("max_steps", max_steps, 1, 10**7)
     recheck(market, quotes)
-    selection, box = select(market, fixed, bounds or {})
-    problem = _Problem(market, Surface.of(quotes, market), _weights(weights, quotes.shape))
-    method = problem.surface.method(market)
-    return _fit(problem, selection, box, optimiser, jnp.asarray(max_steps), method)
+    held, limits = dict.fromkeys([fixed] if isinstance(fixed, str) else fixed), dict(bounds or {})
+
+    rates = None
+    if swaptions is not None:
+        search: dict[str, Any] = {"optimiser": optimiser, "max_steps": max_steps}
+        rates = calibrate(
+            market, swaptions, fixed=_of_rates(held), bounds=_of_rates(limits), **search
+        )
+        market = rates.market
+    surface: Any = SwaptionSurface if isinstance(quotes, SwaptionQuotes) else Surface
+    surface = surface.of(quotes, market)
+    if surface.model == "rates":
+        held, limits = _of_rates(held) | held, _of_rates(limits) | limits
+    selection, box = select(market, surface.model, held, limits)
+    problem = _Problem(market, surface, _weights(weights, quotes.shape))
+    fit = _fit(problem, selection, box, optimiser, jnp.asarray(max_steps), surface.method(market))
+    return (
+        fit
+        if rates is None
+        else replace(fit, rates=rates, converged=fit.converged & rates.converged)
+    )
+
+
+def _of_rates(options: dict[str, Any]) -> dict[str, Any]:
+    """Remove and return the options whose names start with "rates.", without that."""
+    names = [name for name in options if str(name).startswith("rates.")]
+    return {name.removeprefix("rates."): options.pop(name) for name in names}
 
 
 class _Problem(NamedTuple):
     market: Market
-    surface: Surface
+    surface: Surface | SwaptionSurface
     weights: Array
 
 
@@ -153,6 +185,6 @@ def _fit(
         steps=solution.steps,
         _code=solution.status,
         _on_bound=(x <= box.lower) | (x >= box.upper),
-        fitted=selection.names,
+        fitted=selection.labels,
         method=method,
     )

@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -30,6 +30,8 @@ class Surface(eqx.Module):
     quotes: VolQuotes
     layout: TermLayout
     engine: ClosedForm | Fourier
+
+    model: ClassVar[str] = "equity"
 
     @classmethod
     def of(cls, quotes: VolQuotes, market: Market) -> "Surface":
@@ -67,7 +69,7 @@ class Surface(eqx.Module):
             vols.ravel()[jnp.argmin(jnp.where(terms == term, distance, jnp.inf))]
             for term in (terms.min(), terms.max())
         )
-        return market.equity.calibration_start(short_vol, long_vol)
+        return market.equity.guess(short_vol, long_vol)
 
     def _table(self, market: Market) -> tuple[Array, Array, Array]:
         """A column of terms, and tables of strikes over forwards and of volatilities."""

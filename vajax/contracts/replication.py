@@ -72,6 +72,4 @@ def _conversion_option(policy: "VariableAnnuity", rate: Array, market: Market) -
     term = jnp.asarray(policy.dates[-1])
     payments = rate * expected_payments(policy.life, term, 0)
     maturities = term + jnp.arange(len(payments))
-    if market.rates is None:
-        return jnp.maximum(payments @ market.bond(term, maturities, ()) - 1, 0)
-    return bond_call(market, term, maturities, payments, *market.rates_under_index(term))
+    return bond_call(market, term, maturities, payments, under_index=True)

@@ -20,6 +20,8 @@ class Engine(Checked):
     """The base class of engines."""
 
     name: ClassVar[str]
+    #: The likely cause and remedy when a result is not finite.
+    failure: ClassVar[str] = "the model overflows on these inputs. Check their units"
 
     @abc.abstractmethod
     def refusal(self, contract: Contract, market: Market) -> str | None:

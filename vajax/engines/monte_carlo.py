@@ -62,6 +62,10 @@ class MonteCarlo(Engine):
     uncorrelated_control: bool = eqx.field(static=True, default=False, kw_only=True)
 
     name: ClassVar[str] = "monte-carlo"
+    failure: ClassVar[str] = (
+        "a payoff is not finite on some path, or the model has too many jumps in a step, or none to "
+        "differentiate. Check the inputs' units, or give more steps_per_year"
+    )
 
     def check_structure(self) -> None:
         require_count("MonteCarlo.paths", self.paths, 2, 10**10)

@@ -42,7 +42,7 @@ class TransformEngine(DeterministicEngine):
 
     def refusal(self, contract: Contract, market: Market) -> str | None:
         model = type(market.equity).__name__
-        if not market.has_cumulant(forward_start=False):
+        if contract.needs_option_prices() and not market.has_cumulant(forward_start=False):
             return f"{model} has no characteristic function in this market"
         if self._approximates(market) and not market.equity.has("approximated_with_rates"):
             return f"the approximation {self.approximation!r} is for Heston, not {model}"

@@ -9,19 +9,24 @@ from vajax.contracts.bases import BenefitBase, Greatest, Premium, Ratchet, RollU
 from vajax.contracts.behaviour import Behaviour, DynamicLapses, Lapses, Optimal
 from vajax.contracts.contract import Contract
 from vajax.contracts.european import Call, Put
+from vajax.contracts.forward_start import ForwardStartCall, ForwardStartPut
 from vajax.contracts.income import GMIB
+from vajax.contracts.rate_instruments import Bond, Cap, Floor, Swaption
 from vajax.contracts.riders import GMAB, GMDB, Rider
 from vajax.contracts.withdrawals import GLWB, GMWB
 from vajax.engines.closed_form import ClosedForm
+from vajax.engines.cos import COS
 from vajax.engines.engine import Engine
 from vajax.engines.fourier import Fourier
 from vajax.engines.moment_matching import MomentMatching
 from vajax.engines.monte_carlo import MonteCarlo
 from vajax.engines.pde.engine import PDE
-from vajax.models.black_scholes import BlackScholes
+from vajax.models.black_scholes import BlackScholes, PiecewiseBlackScholes
 from vajax.models.equity import Equity
-from vajax.models.heston import Heston
-from vajax.models.rates import GaussianRates, HullWhite
+from vajax.models.heston import Heston, PiecewiseHeston
+from vajax.models.jumps import WithJumps
+from vajax.models.rates import G2PlusPlus, GaussianRates, HullWhite
+from vajax.models.schobel_zhu import SchobelZhu
 from vajax.mortality.base import Mortality
 from vajax.mortality.makeham import Makeham
 
@@ -34,8 +39,18 @@ class Family(NamedTuple):
 
 
 FAMILIES: dict[type, Family] = {
-    Equity: Family("model", {"black-scholes": BlackScholes, "heston": Heston}),
-    GaussianRates: Family("model", {"hull-white": HullWhite}),
+    Equity: Family(
+        "model",
+        {
+            "black-scholes": BlackScholes,
+            "heston": Heston,
+            "schobel-zhu": SchobelZhu,
+            "piecewise-black-scholes": PiecewiseBlackScholes,
+            "piecewise-heston": PiecewiseHeston,
+            "with-jumps": WithJumps,
+        },
+    ),
+    GaussianRates: Family("model", {"hull-white": HullWhite, "g2++": G2PlusPlus}),
     Mortality: Family("model", {"makeham": Makeham}),
     Contract: Family(
         "type",
@@ -44,6 +59,12 @@ FAMILIES: dict[type, Family] = {
             "guaranteed-annuity-option": GuaranteedAnnuityOption,
             "put": Put,
             "call": Call,
+            "forward-start-put": ForwardStartPut,
+            "forward-start-call": ForwardStartCall,
+            "bond": Bond,
+            "cap": Cap,
+            "floor": Floor,
+            "swaption": Swaption,
         },
     ),
     Behaviour: Family(
@@ -59,5 +80,5 @@ FAMILIES: dict[type, Family] = {
 }
 
 ENGINES: dict[str, type[Engine]] = {
-    kind.name: kind for kind in (ClosedForm, Fourier, MonteCarlo, PDE, MomentMatching)
+    kind.name: kind for kind in (ClosedForm, Fourier, COS, MonteCarlo, PDE, MomentMatching)
 }

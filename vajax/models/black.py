@@ -1,6 +1,8 @@
-"""Black's formula and its inverse, on undiscounted prices."""
+"""Black's formula, and its inverse and Bachelier's, on undiscounted prices."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +11,8 @@ from jax import Array, lax
 from jax.scipy.special import erfc
 
 from vajax.numerics.elementary import TINY, floored, root
+
+_TimeValue = Callable[[Array, Array], Array]
 
 
 def normal_cdf(x: Array) -> Array:
@@ -38,21 +42,31 @@ def _time_value(deviation: Array, distance: Array) -> Array:
     return normal_cdf(upper) / half - normal_cdf(upper - deviation) * half
 
 
-def _slope(deviation: Array, distance: Array) -> Array:
-    return jnp.exp(-((distance / deviation) ** 2) / 2 - deviation**2 / 8) / math.sqrt(2 * math.pi)
+def _normal_time_value(deviation: Array, distance: Array) -> Array:
+    """The out-of-the-money price at `distance` = |forward − strike| when the rate is normal."""
+    d = distance / deviation
+    return deviation * jnp.exp(-(d**2) / 2) / math.sqrt(2 * math.pi) - distance * normal_cdf(-d)
 
 
-@jax.custom_jvp
-def _invert(value: Array, distance: Array) -> Array:
+def _slope(time_value: _TimeValue, deviation: Array, distance: Array) -> Array:
+    convexity = deviation**2 / 8 if time_value is _time_value else 0
+    return jnp.exp(-((distance / deviation) ** 2) / 2 - convexity) / math.sqrt(2 * math.pi)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _invert(time_value: _TimeValue, value: Array, distance: Array) -> Array:
     # The log price is concave in the deviation, so Newton's method climbs from a lower bound
     # without overshooting.
-    start = jnp.maximum(distance / jnp.sqrt(-2 * jnp.log(value)), value * math.sqrt(2 * math.pi))
+    rarity = (
+        -jnp.log(value) if time_value is _time_value else floored(jnp.log(distance / value), 0.5)
+    )
+    start = jnp.maximum(distance / jnp.sqrt(2 * rarity), value * math.sqrt(2 * math.pi))
     tolerance = jnp.finfo(value.dtype).eps ** 0.6
 
     def improve(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         deviation, _, count = state
-        price = floored(_time_value(deviation, distance), jnp.finfo(value.dtype).tiny)
-        move = jnp.log(value / price) * price / _slope(deviation, distance)
+        price = floored(time_value(deviation, distance), jnp.finfo(value.dtype).tiny)
+        move = jnp.log(value / price) * price / _slope(time_value, deviation, distance)
         return deviation + move, (jnp.abs(move) > tolerance * deviation).any(), count + 1
 
     state = (start, jnp.array(True), 0)
@@ -60,10 +74,17 @@ def _invert(value: Array, distance: Array) -> Array:
 
 
 @_invert.defjvp
-def _invert_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
-    deviation, distance = _invert(*primals), primals[1]
-    moved = jax.jvp(lambda d: _time_value(deviation, d), (distance,), (tangents[1],))[1]
-    return deviation, (tangents[0] - moved) / _slope(deviation, distance)
+def _invert_jvp(time_value: _TimeValue, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    deviation, distance = _invert(time_value, *primals), primals[1]
+    moved = jax.jvp(lambda d: time_value(deviation, d), (distance,), (tangents[1],))[1]
+    return deviation, (tangents[0] - moved) / _slope(time_value, deviation, distance)
+
+
+def implied_normal_deviation(put: Array, forward: Array, strike: Array) -> Array:
+    """Bachelier's volatility times √term from an undiscounted put above its intrinsic value."""
+    distance = jnp.where(forward > strike, 1, -1) * (forward - strike)
+    time_value = put - jnp.where(forward > strike, 0, strike - forward)
+    return _invert(_normal_time_value, *jnp.broadcast_arrays(time_value, distance))
 
 
 def implied_deviation(price: Array, forward: Array, strike: Array, sign: Any) -> Array:
@@ -79,6 +100,7 @@ def implied_deviation(price: Array, forward: Array, strike: Array, sign: Any) ->
     rounding = 4 * jnp.finfo(price.dtype).eps * (price - time_value)
     solvable = (time_value > 0) & (time_value < jnp.minimum(forward, strike))
     deviation = _invert(
+        _time_value,
         jnp.where(solvable, time_value / jnp.sqrt(forward * strike), 0.1),
         jnp.where(solvable, distance, 0),
     )

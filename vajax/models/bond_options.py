@@ -1,28 +1,46 @@
 """Options on a bond with coupons, when the rate factors are Gaussian."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from vajax.models.black import normal_cdf
 from vajax.models.market import Market
-from vajax.numerics.elementary import root
+from vajax.numerics.elementary import root, small_cholesky
 
 _FARTHEST_DEVIATIONS = 30.0
+_OUTER_NODES = 16
 
 
 def bond_call(
-    market: Market,
-    expiry: Array,
-    maturities: Array,
-    payments: Array,
-    mean: Array,
-    covariance: Array,
+    market: Market, expiry: Array, maturities: Array, payments: Array, under_index: bool = False
 ) -> Array:
-    """E[(Σ payments·P(expiry, maturities) − 1)⁺] for factors with this normal law."""
-    assert market.rates is not None
-    at_mean = payments * market.bond(expiry, maturities, tuple(mean))
-    loadings = market.rates.durations(maturities - expiry)[..., 0] * root(covariance[0, 0])
-    return call_on_sum(at_mean, loadings)
+    """E[(Σ payments·P(expiry, maturities) − 1)⁺], summing over the last axis.
+
+    The numeraire is the bond that pays at `expiry`, or the index. With two rate factors this takes
+    one integral, across the direction that matters least.
+    """
+    at_expiry = expiry[..., None]
+    forwards = payments * market.curve.discount(maturities) / market.curve.discount(at_expiry)
+    if market.rates is None:
+        return jnp.maximum(forwards.sum(axis=-1) - 1, 0)
+    if under_index:
+        mean, covariance = market.rates_under_index(expiry)
+        amounts = payments * market.bond(expiry, maturities, tuple(mean))
+    else:
+        covariance = market.rates.factor_covariance(expiry)
+        amounts = forwards * jnp.exp(-market.rates.log_bond_variance(at_expiry, maturities) / 2)
+    loadings = market.rates.durations(maturities - at_expiry) @ small_cholesky(covariance)
+    if market.rates.factor_count == 1:
+        return call_on_sum(amounts, loadings[..., 0])
+
+    main = lax.stop_gradient((amounts[..., None] * loadings).sum(axis=-2, keepdims=True)) + 1e-20
+    main = main / root((main**2).sum(axis=-1, keepdims=True))
+    across = main[..., 0] * loadings[..., 1] - main[..., 1] * loadings[..., 0]
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_OUTER_NODES)
+    shifted = amounts[..., None, :] * jnp.exp(-across[..., None, :] * nodes[:, None])
+    along = (main * loadings).sum(axis=-1)[..., None, :]
+    return call_on_sum(shifted, along) @ (weights / weights.sum())
 
 
 def call_on_sum(amounts: Array, loadings: Array) -> Array:

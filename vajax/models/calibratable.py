@@ -20,9 +20,22 @@ class Calibratable(Checked):
         """The parameters that `calibrate` fits, with their default bounds."""
         return {name: (r.lower, r.upper) for name, r in self.parameter_ranges().items()}
 
+    @staticmethod
+    def calibration_start(*vols: Any, **named_vols: Any) -> dict[str, Any]:
+        """A guess at parameters from typical quoted volatilities.
+
+        Equity models get the shortest and longest at-the-money ones; rate models get a normal
+        volatility of swap rates.
+        """
+        return {}
+
+    def guess(self, *vols: Array) -> dict[str, Any]:
+        """`calibration_start`, for a model whose guess depends on what it is made of."""
+        return self.calibration_start(*vols)
+
     def parameter(self, name: str) -> Array:
         return getattr(self, name)
 
     def with_parameters(self, values: Mapping[str, Any]) -> Self:
         """A copy with new values, unchecked."""
-        return replace(self, **values)
+        return replace(self, **values) if values else self

@@ -83,11 +83,6 @@ class Equity(Calibratable):
             "`vega(self, gradient)`, or use jax.grad of `price`."
         )
 
-    @staticmethod
-    def calibration_start(short_vol: Array, long_vol: Array) -> dict[str, Any]:
-        """A guess at parameters from the shortest and longest at-the-money volatilities."""
-        return {}
-
     # Transforms
 
     def cumulant(self, z: Array, term: Array) -> Array:

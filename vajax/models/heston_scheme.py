@@ -21,7 +21,6 @@ from vajax.numerics.tracing import plus_slope, with_slope_of
 
 _SWITCH = 1.5
 _LEAST_MEAN = 1e-12
-# Keeps the derivative in rho finite at ±1.
 _LEAST_OWN_SHARE = 1e-4
 
 
@@ -42,6 +41,11 @@ class Constants(NamedTuple):
     own_constant: Array
 
 
+def own_share(rho: Array) -> Array:
+    """1 − rho², kept just above zero so that the derivative in rho is finite at ±1."""
+    return with_slope_of(jnp.maximum(1 - rho**2, _LEAST_OWN_SHARE), 1 - rho**2)
+
+
 def step_constants(model: Parameters, dt: Array) -> Constants:
     """The constants of steps of length `dt`."""
     kappa, theta, xi, rho = model
@@ -54,7 +58,7 @@ def step_constants(model: Parameters, dt: Array) -> Constants:
     # index's own noise, and keeps its conditional variance exact.
     unexplained_slope = span - brownian_scale**2 * spread_slope
     unexplained_constant = theta * (dt - span) - brownian_scale**2 * spread_constant
-    own_share = with_slope_of(jnp.maximum(1 - rho**2, _LEAST_OWN_SHARE), 1 - rho**2)
+    own = own_share(rho)
     leverage = rho * brownian_scale - rho**2 * weight * xi / 2
     # The martingale correction exists only below this, which binds for very long steps alone.
     leverage = leverage / jnp.maximum(1, leverage * xi * span)
@@ -66,9 +70,9 @@ def step_constants(model: Parameters, dt: Array) -> Constants:
         spread_slope=spread_slope,
         spread_constant=spread_constant,
         leverage=leverage,
-        own_before=own_share * weight + rho**2 * unexplained_slope,
-        own_after=own_share * weight,
-        own_constant=own_share * theta * (dt - 2 * weight) + rho**2 * unexplained_constant,
+        own_before=own * weight + rho**2 * unexplained_slope,
+        own_after=own * weight,
+        own_constant=own * theta * (dt - 2 * weight) + rho**2 * unexplained_constant,
     )
 
 

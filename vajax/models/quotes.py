@@ -1,17 +1,35 @@
 """Quoted implied volatilities."""
 
+import math
+from collections.abc import Iterable
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vajax.models.market import LEVEL
-from vajax.numerics.checks import Checked, InputError, Range, quantity
+from vajax.models.swaps import Swap
+from vajax.numerics.checks import (
+    RATE,
+    Checked,
+    InputError,
+    Range,
+    Rule,
+    as_count,
+    as_floats,
+    quantity,
+    range_rule,
+    require_choice,
+    require_count,
+)
+from vajax.numerics.tracing import known
 
 _TERM = Range(0, 150, "a time to expiry in years", above_lower=True)
 _STRIKE = Range(0, np.inf, "a strike in index points", above_lower=True)
 _QUOTED_VOL = Range(0, 4.5, "an implied volatility", above_lower=True, decimal=True)
+_NORMAL_VOL = Range(0, 0.06, "a normal volatility of rates", above_lower=True, decimal=True)
 
 
 class VolQuotes(Checked):
@@ -28,14 +46,65 @@ class VolQuotes(Checked):
     forwards: Array | None = quantity(LEVEL, ndim=None, default=None)
 
     def check_structure(self) -> None:
-        names = ("terms", "strikes", "vols", "forwards")
-        common_shape("VolQuotes", {name: getattr(self, name) for name in names})
+        common_shape("VolQuotes", self._arrays)
+
+    @property
+    def _arrays(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("terms", "strikes", "vols", "forwards")}
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the arrays once broadcast, which residuals have too."""
-        given = (self.terms, self.strikes, self.vols, self.forwards)
-        return jnp.broadcast_shapes(*(array.shape for array in given if array is not None))
+        return common_shape("VolQuotes", self._arrays)
+
+
+class SwaptionQuotes(Checked):
+    """Implied volatilities of European swaptions, by expiry and swap tenor in years.
+
+    `kind` is "normal" (0.005 is 50 basis points) or "lognormal", the latter on the rate plus
+    `shift`. With no `strikes` they are at the money. The fixed leg pays `per_year` times a year, and
+    one curve both projects and discounts. Arrays broadcast. Tenors set array sizes, so they must be
+    known values.
+    """
+
+    expiries: Array = quantity(_TERM, ndim=None)
+    tenors: Array = quantity(_TERM, ndim=None)
+    vols: Array = quantity(_QUOTED_VOL, ndim=None)
+    kind: str = eqx.field(static=True)
+    strikes: Array | None = quantity(RATE, ndim=None, default=None, kw_only=True)
+    shift: Array = quantity(Range(0, 0.2, "a rate", decimal=True), default=0.0, kw_only=True)
+    per_year: int = eqx.field(static=True, converter=as_count, default=1, kw_only=True)
+    _payments: int = eqx.field(static=True, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        tenors, per_year = as_floats(self.tenors), as_count(self.per_year)
+        tenors = known(tenors) if isinstance(tenors, Array) and tenors.size else None
+        usable = tenors is not None and isinstance(per_year, int) and np.isfinite(tenors).all()
+        self._payments = math.ceil(np.max(tenors) * per_year - 1e-9) if usable else 0
+
+    def check_structure(self) -> None:
+        require_choice("SwaptionQuotes.kind", self.kind, ("normal", "lognormal"))
+        require_count("SwaptionQuotes.per_year", self.per_year, 1, 12)
+        common_shape("SwaptionQuotes", self._arrays)
+        if known(self.tenors) is None:
+            raise InputError("SwaptionQuotes.tenors are traced: give them as plain numbers.")
+
+    def rules(self) -> Iterable[Rule]:
+        if self.kind == "normal":
+            yield range_rule("SwaptionQuotes.vols", self.vols, _NORMAL_VOL)
+
+    @property
+    def _arrays(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("expiries", "tenors", "vols", "strikes")}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the arrays once broadcast, which residuals have too."""
+        return common_shape("SwaptionQuotes", self._arrays)
+
+    def swaps(self) -> Swap:
+        expiries, tenors = (jnp.broadcast_to(x, self.shape) for x in (self.expiries, self.tenors))
+        return Swap.of(expiries, tenors, self.per_year, self._payments)
 
 
 def common_shape(owner: str, arrays: dict[str, Any]) -> tuple[int, ...]:

@@ -48,11 +48,6 @@ class GaussianRates(Calibratable):
     @abc.abstractmethod
     def factors(self) -> Factors: ...
 
-    @staticmethod
-    def calibration_start(normal_vol: Array) -> dict[str, Any]:
-        """A guess at parameters from a typical normal volatility of swap rates."""
-        return {}
-
     @property
     def factor_count(self) -> int:
         return len(self.factors().sigma)

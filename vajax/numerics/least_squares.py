@@ -99,7 +99,7 @@ def levenberg_marquardt(
 
         # Rounding in the residuals can stop progress just short of the tolerance.
         stuck = damping > 1e6
-        leniency = jnp.where(stuck, 1e3, 1)
+        leniency = jnp.where(better | starting, 1, 1e3)
         done = _is_stationary(point, box, leniency * tolerance, leniency * negligible / 2)
         done = done & ((count >= len(starts) - 1) | (point.cost <= negligible / 2))
         status = jnp.select(

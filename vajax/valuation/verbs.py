@@ -26,12 +26,14 @@ def price(contract: Contract, market: Market, engine: Engine | None = None) -> V
     With no engine, the fastest that can do the job is used. The result is differentiable in every
     number of the contract and the market.
     """
-    return _finite(choose_engine(contract, market, engine).price(contract, market))
+    engine = choose_engine(contract, market, engine)
+    return _finite(engine.price(contract, market), engine)
 
 
 def greeks(contract: Contract, market: Market, engine: Engine | None = None) -> Greeks:
     """The value, delta, gamma, vega, rho and the gradient in every number of the market."""
-    return _finite(choose_engine(contract, market, engine).greeks(contract, market))
+    engine = choose_engine(contract, market, engine)
+    return _finite(engine.greeks(contract, market), engine)
 
 
 def choose_engine(contract: Contract, market: Market, engine: Engine | None) -> Engine:
@@ -59,12 +61,12 @@ def choose_engine(contract: Contract, market: Market, engine: Engine | None) -> 
     )
 
 
-def _finite(result: _Result) -> _Result:
+def _finite(result: _Result, engine: Engine) -> _Result:
     for path, leaf in jax.tree.leaves_with_path(result):
         values = known(leaf)
         if values is not None and not np.isfinite(values).all():
             raise InputError(
                 f"The {result.method} engine gave {jax.tree_util.keystr(path)[1:]} = {values}: "
-                "the model overflows on these inputs. Check their units, or shorten the term."
+                f"{engine.failure}."
             )
     return result
