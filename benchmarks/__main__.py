@@ -9,6 +9,7 @@ JOBS = {
     "paths": "heston",
     "calibration": "heston",
     "pde": "hybrid",
+    "transform": "hybrid",
 }
 
 

@@ -44,3 +44,8 @@ def pde() -> Iterator[Row]:
     """Our default grid, against QuantLib's first that is within 0.1%, or else its last."""
     accurate = (grid for grid in GRIDS[:-1] if abs(timed(_quantlib(grid))[1] / EXACT - 1) < 1e-3)
     yield _row("Heston-Hull-White put by PDE", vx.PDE(), next(accurate, GRIDS[-1]), 5)
+
+
+def transform() -> Iterator[Row]:
+    """The default Fourier engine, against QuantLib's finest grid."""
+    yield _row("Heston-Hull-White put by Fourier", vx.Fourier(), GRIDS[-1], 100)

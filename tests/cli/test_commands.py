@@ -115,7 +115,7 @@ def test_demo(tmp_path, monkeypatch):
     fee = result["fair_fee"]
     assert fee["value"] == pytest.approx(0.013576, abs=4 * fee["stderr"])
     shown = run("demo").stdout
-    assert "by fourier (approximate)" in shown
+    assert "104 quotes, by fourier" in shown
     assert re.search(rf"value +{result['value']:,.0f} +{result['stderr']:,.0f}", shown)
 
 

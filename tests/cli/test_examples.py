@@ -1,12 +1,15 @@
 """Each example job describes the contract that its Python twin does."""
 
+import json
 from pathlib import Path
 
 import equinox as eqx
 import pytest
-from helpers import approx
+from helpers import approx, black_scholes
+from typer.testing import CliRunner
 
 import vajax as vx
+from vajax.cli.commands import app
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -60,3 +63,12 @@ def test_the_optimal_example_has_its_fair_fee():
 def test_the_glide_path_example_has_the_papers_fee():
     job = vx.read_job(EXAMPLES / "gmwb_glide_path.toml")
     assert 1e4 * vx.fair_fee(job.contract, job.market, job.engine).value == approx(90.9, abs=1)
+
+
+def test_the_two_stage_calibration_example():
+    arguments = ["value", str(EXAMPLES / "swaptions_then_options.toml")]
+    result = json.loads(CliRunner().invoke(app, [*arguments, "--json"]).stdout)
+    quoted = vx.price(vx.Put(100.0, 20.0), black_scholes(0.24, 0.03)).value
+    assert result["value"] == approx(quoted)
+    assert result["calibration"]["rates"]["parameters"]["mean_reversion"] == approx(0.03, abs=0.003)
+    assert CliRunner().invoke(app, arguments).stdout.count("Calibration to") == 2

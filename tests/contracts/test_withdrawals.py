@@ -80,7 +80,7 @@ def test_moment_matching_is_marked_and_exact_for_one_withdrawal():
     put = vx.price(vx.Put(100.0, 1.0), black_scholes(dividend_yield=0.01)).value
     assert result.parts["gmwb"] == approx(put)
     assert "approximate" in result.method
-    with pytest.raises(vx.InputError, match="not random. Use MonteCarlo"):
+    with pytest.raises(vx.InputError, match=r"not random\. Use MonteCarlo"):
         vx.price(GLIDING, heston(), vx.MomentMatching())
 
 

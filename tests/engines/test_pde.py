@@ -97,7 +97,7 @@ def test_optimal_surrender_against_a_binomial_tree():
             receipts = np.maximum(receipts, accounts(n) * (1 - [*charges, 0, 0][n // 400 - 1]))
     policy = surrendering(behaviour=vx.Optimal(), surrender_charges=charges)
     assert vx.price(policy, black_scholes()).value == approx(receipts[0] - 100, abs=0.003)
-    with pytest.raises(vx.InputError, match="working backward. Use PDE"):
+    with pytest.raises(vx.InputError, match=r"working backward\. Use PDE"):
         vx.price(policy, black_scholes(), vx.MonteCarlo())
 
 

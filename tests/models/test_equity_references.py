@@ -93,9 +93,9 @@ def test_bates_fits_the_dax():
     equity = vx.WithJumps(vx.Heston(0.0433, 1.0, 0.0433, 1.0, 0.0), 1.1098, -0.1285, 0.1702)
     fit = vx.calibrate(vx.Market(start.spot, start.curve, equity), quotes)
     print(fit.status, fit.steps, np.sum((100 * fit.residuals) ** 2))
-    # QuantLib's test expects 36.6 within 2.5.
+    # QuantLib's test expects 36.6 within 2.5, and QuantLib itself reaches 38.8319.
     assert fit.converged
-    assert np.sum((100 * fit.residuals) ** 2) < 36.6 + 2.5
+    assert np.sum((100 * fit.residuals) ** 2) == approx(38.8319, abs=1e-3)
 
 
 def test_piecewise_heston_puts():

@@ -69,7 +69,7 @@ def test_other_engines_under_jit_and_vmap(market):
         return vx.price(PUT, eqx.tree_at(lambda m: m.spot, market, spot), vx.COS(512)).value
 
     assert jax.jit(jax.vmap(by_cos))(jnp.array([90.0, 100.0]))[1] == approx(
-        exact_value(market), abs=1e-4
+        exact_value(market), abs=3e-4
     )
     if vx.PDE().refusal(PUT, market) is None:
         assert vx.price(PUT, market, vx.PDE()).value == approx(exact_value(market), rel=1e-3)

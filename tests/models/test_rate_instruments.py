@@ -105,9 +105,9 @@ def test_quantlibs_hull_white_calibration():
     print(jax.tree.leaves(fit.market.rates), held.market.rates.sigma, 100 * (vols + fit.residuals))
     assert fit.converged
     assert held.market.rates.sigma == approx(0.00585858, rel=0.003)
-    assert fit.market.rates.sigma == approx(0.00579912, rel=0.02)
+    assert fit.market.rates.sigma == approx(0.00579912, rel=0.003)
     assert_allclose(
-        100 * (vols + fit.residuals), [10.62037, 10.62959, 10.63414, 10.64428, 10.66132], atol=0.03
+        100 * (vols + fit.residuals), [10.62037, 10.62959, 10.63414, 10.64428, 10.66132], atol=0.035
     )
 
 

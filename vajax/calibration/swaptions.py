@@ -36,8 +36,8 @@ class SwaptionSurface(eqx.Module):
         lowest = known(_lowest_rate(surface, market)) if quotes.kind == "lognormal" else None
         if lowest is not None and lowest + np.asarray(known(quotes.shift) or 0) <= 0:
             raise InputError(
-                f"SwaptionQuotes.kind = 'lognormal' needs positive rates, but a swap rate or strike "
-                f"is {lowest:.4%}: give a `shift`, or normal volatilities."
+                "SwaptionQuotes.kind = 'lognormal' needs positive rates, but a swap rate or "
+                f"strike is {lowest:.4%}: give a `shift`, or normal volatilities."
             )
         return surface
 

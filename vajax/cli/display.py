@@ -11,7 +11,9 @@ from rich.table import Table
 from vajax.cli.reports import GREEKS, Report
 from vajax.contracts.contract import Contract
 from vajax.contracts.european import European
+from vajax.contracts.forward_start import ForwardStart
 
+_INCOME = ("fees", "penalties", "surrender_charges")
 _GREEK_UNITS = {
     "delta": "index units",
     "gamma": "delta per index point",
@@ -51,6 +53,8 @@ def _show_notes(report: Report) -> None:
 
 
 def _show_fit(fit: Report) -> None:
+    if "rates" in fit:
+        _show_fit(fit["rates"])
     points = 100 * np.asarray(fit["residuals"])
     _heading(f"Calibration to {points.size} quotes", fit["method"])
     status = f"{fit['status']} ({fit['steps']} steps)"
@@ -59,18 +63,23 @@ def _show_fit(fit: Report) -> None:
     else:
         console().print(f"NOT CONVERGED: {status}", style="bold red")
     console().print(
-        f"Errors in vol points: root mean square {100 * fit['rmse']:.2f}, "
-        f"largest {np.abs(points).max():.2f}, sum of squares {np.sum(points**2):.1f}"
+        f"Errors in vol points: root mean square {100 * fit['rmse']:.3f}, "
+        f"largest {np.abs(points).max():.3f}, sum of squares {np.sum(points**2):.4g}"
     )
     table = Table(box=box.SIMPLE_HEAD)
+    fitted = {label.partition("[")[0] for label in fit["fitted"]}
     for name in fit["parameters"]:
-        label = name if name in fit["fitted"] else f"{name} (fixed)"
+        label = name if name in fitted else f"{name} (fixed)"
         table.add_column(label, justify="right", overflow="fold")
-    table.add_row(*(f"{value:.4f}" for value in fit["parameters"].values()))
+    table.add_row(
+        *("\n".join(f"{x:.4f}" for x in np.ravel(values)) for values in fit["parameters"].values())
+    )
     console().print(table)
 
 
 def _option_label(contract: Contract | None, index: tuple[int, ...]) -> str:
+    if isinstance(contract, ForwardStart):
+        return f" at strike {contract.strike[index]:g}"
     if not isinstance(contract, European):
         return ""
     strike, term = (a[index] for a in np.broadcast_arrays(contract.strike, contract.term))
@@ -91,7 +100,7 @@ def _value_table(report: Report, index: tuple[int, ...]) -> Table:
     itemised = "fees" in report["parts"]
     if itemised:
         for name, part in report["parts"].items():
-            add(name, part, report["parts_stderr"][name], "income" if name == "fees" else "claims")
+            add(name, part, report["parts_stderr"][name], "income" if name in _INCOME else "claims")
     remark = "insurer's net liability" if itemised else ""
     add("value", report["value"], report["stderr"], remark, style="bold", end_section=True)
     if (fee := report.get("fair_fee", {})).get("value") is not None:

@@ -11,7 +11,7 @@ from vajax.engines.engine import Engine
 from vajax.engines.results import Greeks
 from vajax.io.job import Job
 from vajax.models.market import Market
-from vajax.numerics.checks import InputError, ranges
+from vajax.numerics.checks import InputError
 from vajax.valuation.fee import fair_fee
 from vajax.valuation.verbs import greeks, price
 
@@ -21,15 +21,15 @@ GREEKS = ("delta", "gamma", "vega", "rho")
 
 def calibration_report(job: Job) -> Report:
     """The fit of the job's market to its quotes."""
-    return _fit(job.calibrate()) | _assumptions(job)
+    return _fit(job.calibrate(), job) | _assumptions(job)
 
 
 def value_report(job: Job) -> Report:
     """The contract's value and the other outputs wanted, after calibrating if there are quotes."""
     if job.contract is None:
         raise InputError("contract is missing: describe what to value under [contract].")
-    fit = None if job.quotes is None else job.calibrate()
-    fit_report = None if fit is None else _fit(fit)
+    fit = job.calibrate() if job.quotes or job.swaptions else None
+    fit_report = None if fit is None else _fit(fit, job)
     contract, market = job.contract, job.market if fit is None else fit.market
     valuation = price(contract, market, job.engine)
     report = {
@@ -63,7 +63,14 @@ def _assumptions(job: Job) -> Report:
     }
 
 
-def _fit(fit: Calibration) -> Report:
+def _fit(fit: Calibration, job: Job) -> Report:
+    if job.quotes is None:
+        return _one_fit(fit, fit.market.rates)
+    first = {} if fit.rates is None else {"rates": _one_fit(fit.rates, fit.market.rates)}
+    return _one_fit(fit, fit.market.equity) | first
+
+
+def _one_fit(fit: Calibration, model: Any) -> Report:
     if not np.isfinite(fit.residuals).all():
         raise InputError(
             "calibration: the model cannot price these quotes. Check that terms are in years and "
@@ -75,13 +82,12 @@ def _fit(fit: Calibration) -> Report:
             "raise calibration.max_steps, or check the quotes.",
             stacklevel=2,
         )
-    equity = fit.market.equity
     return {
         "converged": bool(fit.converged),
         "status": fit.status,
         "steps": int(fit.steps),
         "method": fit.method,
-        "parameters": {name: _plain(getattr(equity, name)) for name in ranges(equity)},
+        "parameters": {name: _plain(model.parameter(name)) for name in model.parameter_ranges()},
         "fitted": list(fit.fitted),
         "rmse": _plain(fit.rmse),
         "residuals": _plain(fit.residuals),

@@ -39,5 +39,7 @@ class GuaranteedAnnuityOption(Policy):
 
     @property
     def annuity(self) -> VariableAnnuity:
-        rider = AnnuityOption(self.rate, self.barrier)
-        return VariableAnnuity(self.premium, self.term, self.fee, (rider,), self.life)
+        rider = AnnuityOption(rate=self.rate, barrier=self.barrier)
+        return VariableAnnuity(
+            premium=self.premium, term=self.term, fee=self.fee, riders=(rider,), life=self.life
+        )

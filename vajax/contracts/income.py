@@ -4,7 +4,6 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from vajax.contracts.barriers import Barrier
@@ -21,7 +20,7 @@ def expected_payments(life: Life | None, term: Array, certain_years: int) -> Arr
     """The chance of each yearly payment in advance, for a holder who is alive at `term`."""
     if life is None:
         return jnp.ones(certain_years)
-    years = np.arange(float(_LONGEST_LIFE))
+    years = jnp.arange(float(_LONGEST_LIFE))
     alive = life.mortality.cohort_survival(
         life.age + term, years, life.years_since_selection + term
     )

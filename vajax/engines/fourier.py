@@ -27,13 +27,14 @@ _LEAST_LOG_VARIANCE = 1e-15
 class Fourier(TransformEngine):
     """Prices European options, and policies that are sums of them, to about 1e-10 of spot.
 
-    Under Heston with correlated rates the transform is itself found numerically, to about 0.01% of
-    the price. `approximation` replaces it with one from the papers: "root-mean-variance",
+    Under Heston with correlated rates the transform is itself found numerically, to within about
+    0.05% of the price. `approximation` replaces it with one from the papers: "root-mean-variance",
     "benhamou-gauthier", "grzelak-oosterlee" or "mean-volatility".
     """
 
     name: ClassVar[str] = "fourier"
     line: ClassVar[float] = 0.5
+    failure: ClassVar[str] = "the transform failed on these inputs. Use MonteCarlo() or PDE()"
 
     def expected_minimum(self, cumulant: Cumulant, log_strike: Array) -> tuple[Array, Array]:
         return _lewis(cumulant, log_strike)

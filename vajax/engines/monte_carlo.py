@@ -63,8 +63,8 @@ class MonteCarlo(Engine):
 
     name: ClassVar[str] = "monte-carlo"
     failure: ClassVar[str] = (
-        "a payoff is not finite on some path, or the model has too many jumps in a step, or none to "
-        "differentiate. Check the inputs' units, or give more steps_per_year"
+        "a payoff is not finite on some path, or a step holds too many jumps, or there are none "
+        "to differentiate. Check the inputs' units, or give more steps_per_year"
     )
 
     def check_structure(self) -> None:

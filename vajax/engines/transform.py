@@ -21,6 +21,8 @@ from vajax.models.market import Market
 from vajax.numerics.checks import as_floats, require_choice
 from vajax.numerics.tracing import replace, with_slope_of
 
+_SLACK = 0.01
+
 
 class TransformEngine(DeterministicEngine):
     """Prices European options, and policies that are sums of them."""
@@ -76,6 +78,9 @@ class TransformEngine(DeterministicEngine):
             else:
                 cumulant = market.forward_cumulant(*map(column, jnp.broadcast_arrays(start, term)))
             capped, certain = self.expected_minimum(cumulant, log_strike)
+            # Far outside its bounds, the answer is a failure and not a price to be clipped.
+            within = (capped > -_SLACK) & (capped < jnp.minimum(1, jnp.exp(log_strike)) + _SLACK)
+            capped = capped * jnp.where(within, 1, jnp.nan)
             value = jnp.where(sign > 0, forward, strike) - forward * capped
             payoff = intrinsic(forward, strike, sign)
             # Rounding must not take a worthless option below zero.

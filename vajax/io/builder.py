@@ -17,14 +17,19 @@ from vajax.io.registry import FAMILIES
 from vajax.io.section import Section
 from vajax.io.text import naming
 from vajax.models.curve import YieldCurve
-from vajax.models.quotes import VolQuotes
+from vajax.models.quotes import SwaptionQuotes, VolQuotes
 from vajax.mortality.base import Mortality
-from vajax.numerics.checks import InputError, require_choice
+from vajax.numerics.checks import InputError, ranges, require_choice
 
 _READERS: dict[type, Callable[..., Any]] = {
     Mortality: read_mortality,
     VolQuotes: read_vol_quotes,
     YieldCurve: read_curve,
+}
+#: For a grid of quotes, the keys that run down its rows.
+_GRID_ROWS: dict[type, tuple[str, ...]] = {
+    VolQuotes: ("terms", "forwards"),
+    SwaptionQuotes: ("expiries",),
 }
 
 
@@ -100,8 +105,8 @@ def _module(parent: Section, key: str, kind: type) -> Any:
         return construct(member, section, [FAMILIES[kind].selector])
     if kind is YieldCurve:
         return _inline_curve(parent.section(key))
-    if kind is VolQuotes:
-        return _inline_quotes(parent.section(key))
+    if kind in _GRID_ROWS:
+        return _inline_quotes(kind, parent.section(key))
     return construct(kind, parent.section(key))
 
 
@@ -126,12 +131,14 @@ def _inline_curve(section: Section) -> YieldCurve:
         return YieldCurve.flat(rate)
 
 
-def _inline_quotes(section: Section) -> VolQuotes:
+def _inline_quotes(kind: type, section: Section) -> Any:
     """Lists of one length, or a grid of `vols` with a row for each term."""
-    section.allow(["file", *keys_of(VolQuotes)])
-    arrays = {key: np.asarray(section.numbers(key)) for key in section.values}
+    section.allow([*["file"] * (kind in _READERS), *keys_of(kind)])
+    arrays = {
+        key: np.asarray(section.numbers(key)) for key in section.values if key in ranges(kind)
+    }
     if "vols" in arrays and arrays["vols"].ndim == 2:
-        for key in ("terms", "forwards"):
+        for key in _GRID_ROWS[kind]:
             if key in arrays and arrays[key].ndim == 1:
                 arrays[key] = arrays[key][:, None]
     shapes = {array.shape for array in arrays.values()}
@@ -141,9 +148,10 @@ def _inline_quotes(section: Section) -> VolQuotes:
         sizes = ", ".join(
             f"{key} {' by '.join(map(str, np.shape(value))) or 1}"
             for key, value in section.values.items()
+            if key in arrays
         )
         raise InputError(
             f"{section.place} has sizes that do not match ({sizes}): give lists of one length, or "
-            "vols with a row for each term and a column for each strike."
+            "vols with a row for each term and a column for each strike or tenor."
         ) from None
-    return construct(VolQuotes, section, **arrays)
+    return construct(kind, section, **arrays)

@@ -18,7 +18,7 @@ from vajax.io.registry import ENGINES
 from vajax.io.section import Section
 from vajax.io.text import FilePath, naming, read_text
 from vajax.models.market import Market
-from vajax.models.quotes import VolQuotes
+from vajax.models.quotes import SwaptionQuotes, VolQuotes
 from vajax.mortality.table import LifeTable
 from vajax.numerics.checks import InputError, as_count, require_choice, require_count
 from vajax.valuation.verbs import choose_engine
@@ -29,7 +29,7 @@ _OUTPUTS = ("greeks", "fair_fee")
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """What a job file describes. Where it has `quotes`, `market` is only the start of the fit.
+    """What a job file describes. With `quotes` or `swaptions`, `market` only starts the fit.
 
     `outputs` names the results wanted besides the value. `notes` say what was assumed.
     """
@@ -38,16 +38,19 @@ class Job:
     contract: Contract | None
     engine: Engine | None
     quotes: VolQuotes | None
+    swaptions: SwaptionQuotes | None
     outputs: tuple[str, ...]
     notes: tuple[str, ...]
     _fit_options: dict[str, Any]
 
     def calibrate(self) -> Calibration:
         """The market fitted to the quotes, with the job's options."""
-        if self.quotes is None:
+        quotes = self.quotes or self.swaptions
+        if quotes is None:
             raise InputError("calibration is missing: give quotes under [calibration.quotes].")
+        first = self.swaptions if self.quotes else None
         with naming("calibration"):
-            return calibrate(self.market, self.quotes, **self._fit_options)
+            return calibrate(self.market, quotes, swaptions=first, **self._fit_options)
 
 
 def read_job(path: FilePath, *, engine: str | None = None) -> Job:
@@ -62,8 +65,11 @@ def read_job(path: FilePath, *, engine: str | None = None) -> Job:
         _check_version(job)
         job.allow(["version", "market", "calibration", "contract", "engine", "output"])
         job.require("market", "a spot, a curve and an equity model under [market]")
-        quotes, options = (
-            _calibration(job.section("calibration")) if "calibration" in job else (None, {})
+        calibration = job.section("calibration")
+        options = _fit_options(calibration) if "calibration" in job else {}
+        quotes, swaptions = (
+            read_key(calibration, key, kind) if key in calibration else None
+            for key, kind in (("quotes", VolQuotes), ("swaptions", SwaptionQuotes))
         )
         market, notes = read_market(job.section("market"), quotes, options.get("fixed", ()))
         contract = read_key(job, "contract", Contract) if "contract" in job else None
@@ -74,6 +80,7 @@ def read_job(path: FilePath, *, engine: str | None = None) -> Job:
             contract=contract,
             engine=_engine(job.section("engine"), engine, contract, market),
             quotes=quotes,
+            swaptions=swaptions,
             outputs=tuple(name for name in _OUTPUTS if output.get(name, bool, True)),
             notes=(*notes, *_extrapolations(contract, market)),
             _fit_options=options,
@@ -105,17 +112,17 @@ def _check_version(job: Section) -> None:
     require_count("version", version, 1, FORMAT_VERSION)
 
 
-def _calibration(section: Section) -> tuple[VolQuotes, dict[str, Any]]:
-    section.allow(["quotes", "fixed", "bounds", "weights", "max_steps"])
-    section.require("quotes", "a file, or terms, strikes and vols, under [calibration.quotes]")
+def _fit_options(section: Section) -> dict[str, Any]:
+    section.allow(["quotes", "swaptions", "fixed", "bounds", "weights", "max_steps"])
+    if "swaptions" not in section:
+        section.require("quotes", "a file, or terms, strikes and vols, under [calibration.quotes]")
     bounds = section.section("bounds")
-    options = {
+    return {
         "fixed": read_key(section, "fixed", tuple[str, ...]) if "fixed" in section else (),
         "bounds": {name: bounds.numbers(name) for name in bounds.values},
         "weights": section.numbers("weights") if "weights" in section else None,
         "max_steps": as_count(section.get("max_steps", float)),
     }
-    return read_key(section, "quotes", VolQuotes), options
 
 
 def _engine(

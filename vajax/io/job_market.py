@@ -34,7 +34,7 @@ def read_market(
     if "dividend_yield" in implied:
         notes[-1] += (
             " An account follows the price index, so it earns no dividends: "
-            "for a fund that reinvests them, set dividend_yield = 0."
+            "for a fund that reinvests them, set contract.reinvest_dividends = true."
         )
     return construct(Market, section, curve=curve, equity=equity, **implied), notes
 

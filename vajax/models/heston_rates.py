@@ -22,7 +22,7 @@ from vajax.models.equity import Cumulant, gaussian_cumulant
 from vajax.models.heston_transform import Parameters, riccati
 from vajax.models.rates import Coupling
 from vajax.numerics.elementary import floored, root
-from vajax.numerics.stencils import chebyshev_collocation, chebyshev_value
+from vajax.numerics.stencils import chebyshev_collocation, chebyshev_value, level_collocation
 from vajax.numerics.tracing import frozen
 
 if TYPE_CHECKING:
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 _VOLATILITY_NODES, _FREQUENCIES, _STEPS = 12, 12, 20
 # The correction is solved for until the transform has fallen by about this many e-folds.
 _REACH = 13.0
+_TAIL = 5
 
 
 def correlated(
@@ -73,24 +74,22 @@ def _variance_correction(
     model: "SquareRootVariance", term: Array, coupling: Coupling, z: Array
 ) -> Array:
     """2ψ/z(z − 1) at today's variance, by the linearised midpoint rule."""
-    points, unit_derivative, to_series = chebyshev_collocation(_VOLATILITY_NODES)
-    top = frozen(jnp.sqrt(model.highest_variance(term, tail_scales=5)))[..., None]
-    y, first = top * points, unit_derivative / top[..., None]
-    second = first @ first
-    # ψ has no slope at y = 0. At the top the variance only drifts down.
-    inside, on_axis = np.arange(len(points)) < len(points) - 1, np.arange(len(points)) == 0
+    points = chebyshev_collocation(_VOLATILITY_NODES)[0]
+    unit_first, unit_second, to_series = level_collocation(_VOLATILITY_NODES)
+    top = frozen(jnp.sqrt(model.highest_variance(term, tail_scales=_TAIL)))[..., None]
+    y, first, second = top * points, unit_first / top[..., None], unit_second / top[..., None] ** 2
+    # ψ is smooth in v, so it has no slope at y = 0, and there ψ_y / y is ψ_yy.
+    over_y = jnp.where(points[:, None] > 0, first / floored(y, 1e-20)[..., None], second)
+    # At the top the variance only drifts down.
+    inside = points < 1
     source = (z * (z - 1))[..., None]
 
     def step(carry: tuple[Array, Array], span: Array) -> tuple[tuple[Array, Array], None]:
         scaled, slope = carry
         near, far = term * span[0], term * span[1]
         parameters: Parameters = model.parameters_over(term - far, term - near)
-        middle, slope = riccati(
-            parameters,
-            z,
-            (far - near) * np.array([0.5, 1])[:, None].reshape(2, *[1] * z.ndim),
-            slope,
-        )[1]
+        lengths = jnp.stack([(far - near) / 2, far - near])
+        middle, slope = riccati(parameters, z, lengths, slope)[1]
         kappa, theta, xi, rho = parameters
         pull = (kappa - rho * xi * z - xi**2 * middle)[..., None]
         left = (near + far) / 2
@@ -99,17 +98,17 @@ def _variance_correction(
         per_z = middle / jnp.where(z == 0, 1, z)
         forcing = 2 * (coupling.equity(left) + xi * coupling.vol(left) * per_z)[..., None] * y
         spread = (xi**2 / 8)[..., None] * inside
-        drift = ((kappa * theta / 2)[..., None] - spread) / jnp.where(on_axis, 1, y)
-        drift = drift - pull * y / 2 + vol_rate[..., None] / 2
         gradient = (first * scaled[..., None, :]).sum(axis=-1)
         curved = spread * source / 2 * gradient
-        operator = spread[..., None] * second + (drift + 2 * curved)[..., None] * first
+        drift = (vol_rate[..., None] - pull * y) / 2 + 2 * curved
+        singular = (kappa * theta / 2)[..., None] - spread
+        operator = (
+            spread[..., None] * second + singular[..., None] * over_y + drift[..., None] * first
+        )
         rate = (operator * scaled[..., None, :]).sum(axis=-1) - curved * gradient + forcing
         dt = (far - near)[..., None]
-        matrix = jnp.where(
-            on_axis[:, None], first, jnp.eye(len(points)) - dt[..., None] / 2 * operator
-        )
-        change = jnp.linalg.solve(matrix, jnp.where(on_axis, 0, dt * rate)[..., None])[..., 0]
+        matrix = jnp.eye(len(points)) - dt[..., None] / 2 * operator
+        change = jnp.linalg.solve(matrix, (dt * rate)[..., None])[..., 0]
         return (scaled + change, slope), None
 
     edges = np.linspace(0, 1, _STEPS + 1) ** 1.3

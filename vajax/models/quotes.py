@@ -62,9 +62,9 @@ class SwaptionQuotes(Checked):
     """Implied volatilities of European swaptions, by expiry and swap tenor in years.
 
     `kind` is "normal" (0.005 is 50 basis points) or "lognormal", the latter on the rate plus
-    `shift`. With no `strikes` they are at the money. The fixed leg pays `per_year` times a year, and
-    one curve both projects and discounts. Arrays broadcast. Tenors set array sizes, so they must be
-    known values.
+    `shift`. With no `strikes` they are at the money. The fixed leg pays `per_year` times a year,
+    and one curve both projects and discounts. Arrays broadcast. Tenors set array sizes, so they
+    must be known values.
     """
 
     expiries: Array = quantity(_TERM, ndim=None)
@@ -77,8 +77,8 @@ class SwaptionQuotes(Checked):
     _payments: int = eqx.field(static=True, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        tenors, per_year = as_floats(self.tenors), as_count(self.per_year)
-        tenors = known(tenors) if isinstance(tenors, Array) and tenors.size else None
+        given, per_year = as_floats(self.tenors), as_count(self.per_year)
+        tenors: Any = known(given) if isinstance(given, Array) and given.size else None
         usable = tenors is not None and isinstance(per_year, int) and np.isfinite(tenors).all()
         self._payments = math.ceil(np.max(tenors) * per_year - 1e-9) if usable else 0
 

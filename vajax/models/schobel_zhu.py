@@ -113,7 +113,7 @@ class SchobelZhu(Equity):
         return _Step(dt, jnp.exp(-x), spread, weight, dt / (2 * jnp.sqrt(9 + x**2)))
 
     def step(self, state: Array, constants: _Step, noise: list[Noise]) -> EquityStep:
-        """The volatility's step is exact. Its part of the return is quadratic in the same normal."""
+        """An exact step of the volatility, whose part of the return is quadratic in its normal."""
         dt, decay, spread, weight, bridge = constants
         normal = noise[0].normal.astype(state.dtype)
         expected = self.theta + decay * (state - self.theta)

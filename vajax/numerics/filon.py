@@ -60,7 +60,7 @@ def wave_integral(values: Array, frequency: Array, phase: Array) -> Array:
         return cos * real - sin * imaginary
 
     totals: Any = lax.scan(horner_step, [jnp.zeros_like(x)] * 4, series, reverse=True)[0]
-    turn = jnp.where(slow, jnp.zeros_like(x), frequency)
+    turn: Any = jnp.where(slow, 0, frequency)
     first = turned(totals[0], totals[1], phase + turn)
     second = turned(totals[2], totals[3], phase - turn)
     return jnp.where(slow, first + x**NODES * second, x * (first + second))

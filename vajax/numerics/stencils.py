@@ -90,3 +90,15 @@ def chebyshev_value(series: Array, x: Array) -> Array:
     zeros = jnp.zeros_like(series[..., 0] * x)
     total, later = lax.scan(step, (zeros, zeros), jnp.moveaxis(series, -1, 0), reverse=True)[0]
     return total - (2 * x - 1) * later
+
+
+@functools.cache
+def level_collocation(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For the polynomial through values at the Chebyshev points that has no slope at 0.
+
+    Matrices for its first and second derivatives there, and for its coefficients.
+    """
+    x, basis = 2 * chebyshev_collocation(count)[0] - 1, np.eye(count + 1)
+    first, second = (2**k * chebyshev.chebval(x, chebyshev.chebder(basis, k)).T for k in (1, 2))
+    to_series = np.linalg.inv(np.vstack([chebyshev.chebvander(x, count), first[0]]))[:, :count]
+    return first @ to_series, second @ to_series, to_series

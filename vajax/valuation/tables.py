@@ -108,7 +108,7 @@ def _flows(policy: VariableAnnuity, result: Projection) -> dict[str, Array]:
     final = (jnp.arange(len(in_force)) == len(in_force) - 1)[:, None]
     history = jax.tree.map(by_date, result.flows)
     during, at_end = history.parts | history.holder, result.maturity.parts | result.maturity.holder
-    flows = {
+    flows: dict[str, Any] = {
         name: during.get(name, 0) + final * at_end.get(name, 0.0)
         for name in (*policy.part_names, *_BENEFITS)
     }

@@ -4,6 +4,7 @@ Values here have axes (rate, volatility state, account, guarantee balance, part)
 has one node unless withdrawals are optimal.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -83,9 +84,7 @@ class Decisions:
         if self.balances is None:
             return self._following(values, stage, None)
         due = self.policy.withdrawal_rider.is_due(stage.period)
-        return lax.cond(
-            due, self._choosing, lambda *given: self._following(*given, 0.0), values, stage
-        )
+        return lax.cond(due, self._choosing, partial(self._following, request=0.0), values, stage)
 
     def at_todays_balance(self, values: Array) -> Array:
         """[account, part] from [account, balance, part]."""

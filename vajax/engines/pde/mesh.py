@@ -43,7 +43,7 @@ class Mesh(NamedTuple):
         constant, horizon = frozen((market, horizon))
         equity, rate, rate_span = constant.equity, None, None
         variance = frozen(share) ** 2 * equity.expected_variance(
-            equity.initial_state(), 0.0, horizon
+            equity.initial_state(), 0 * horizon, horizon
         )
         if constant.rates is not None:
             variance = variance + constant.rates.variance(horizon)

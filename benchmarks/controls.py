@@ -1,0 +1,21 @@
+"""Variance reduction by each control: `python -m benchmarks.controls`."""
+
+import vajax as vx
+
+HESTON = vx.Heston(v0=0.04, kappa=1.0, theta=0.05, xi=0.38, rho=-0.7)
+CASES = {"15 years, rate vol 1%": (15.0, 0.01), "1 year, rate vol 1%": (1.0, 0.01)}
+
+print("| At-the-money put | Correlation | Hedges | Uncorrelated model | Both |")
+print("|---|---|---|---|---|")
+for label, (term, sigma) in CASES.items():
+    for correlation in (0.1, 0.3, 0.5):
+        rates = vx.HullWhite(0.05, sigma), vx.Correlation(correlation)
+        market = vx.Market(100.0, vx.YieldCurve.flat(0.04), HESTON, *rates)
+        engines = [
+            vx.MonteCarlo(control_variates=hedges, uncorrelated_control=twin)
+            for twin in (False, True)
+            for hedges in (False, True)
+        ]
+        plain, *errors = (vx.price(vx.Put(100.0, term), market, x).stderr for x in engines)
+        ratios = " | ".join(f"{(plain / error) ** 2:,.0f}" for error in errors)
+        print(f"| {label} | {correlation} | {ratios} |")
