@@ -11,6 +11,8 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 from vajax.calibration.fit import Calibration, calibrate
+from vajax.calibration.local_vol import LocalVolFit, fit_local_vol
+from vajax.calibration.smiles import fit_surface
 from vajax.contracts.annuity import VariableAnnuity
 from vajax.contracts.annuity_option import GuaranteedAnnuityOption
 from vajax.contracts.barriers import DownAndIn, DownAndOut
@@ -37,10 +39,12 @@ from vajax.models.correlation import Correlation
 from vajax.models.curve import YieldCurve
 from vajax.models.equity import Equity, EquityStep
 from vajax.models.heston import Heston, PiecewiseHeston
+from vajax.models.local_vol import LocalVol
 from vajax.models.market import Market
 from vajax.models.paths import Paths
 from vajax.models.quotes import VolQuotes
 from vajax.models.rates import G2PlusPlus, HullWhite
+from vajax.models.vol_surface import VolSurface
 from vajax.mortality.base import Mortality
 from vajax.mortality.life import Life
 from vajax.mortality.makeham import Makeham
@@ -85,6 +89,8 @@ __all__ = [
     "Lapses",
     "Life",
     "LifeTable",
+    "LocalVol",
+    "LocalVolFit",
     "Makeham",
     "Market",
     "MomentMatching",
@@ -104,10 +110,13 @@ __all__ = [
     "Valuation",
     "VariableAnnuity",
     "VolQuotes",
+    "VolSurface",
     "YieldCurve",
     "calibrate",
     "cash_flows",
     "fair_fee",
+    "fit_local_vol",
+    "fit_surface",
     "greeks",
     "implied_vol",
     "ledger",

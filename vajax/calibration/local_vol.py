@@ -1,0 +1,186 @@
+"""`fit_local_vol`: the local volatility that reprices a surface, with or without random rates."""
+
+import itertools
+import math
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vajax.calibration import dupire
+from vajax.calibration.rate_correction import HIGHEST_VOL, LOWEST_VOL, bounded_vol, corrected
+from vajax.calibration.smiles import fit_surface, known_terms
+from vajax.engines.monte_carlo import MonteCarlo
+from vajax.models.black_scholes import PIECE_END
+from vajax.models.equity import Equity
+from vajax.models.local_vol import SKEWED_SHARE, LocalVol
+from vajax.models.market import Market
+from vajax.models.quotes import VolQuotes
+from vajax.models.vol_surface import VolSurface
+from vajax.numerics.checks import (
+    InputError,
+    as_count,
+    as_floats,
+    as_static_float,
+    recheck,
+    require_count,
+    require_static,
+    require_type,
+    validity,
+)
+from vajax.numerics.tracing import known, replace
+
+_DEFAULT_HORIZON = 30.0
+# Rows are even in √time, because a smile changes fastest when it is young.
+_ROWS_PER_ROOT_YEAR = 24
+# Log index over spot, out to ±6. Steps grow from 0.002 at spot, for terms of days.
+_LOG_LEVELS = 0.03 * np.sinh(np.linspace(-6, 6, 161))
+_NOTABLE_PROBABILITY = 1e-3
+
+
+class LocalVolFit(eqx.Module):
+    """A market whose equity is a `LocalVol`, differentiable in what it was fitted to."""
+
+    market: Market
+    #: The implied surface that it reprices, with its residuals. None if the source was a model.
+    surface: VolSurface | None
+    #: At each of `market.equity.times`, the probability that the index is where the volatility had
+    #: to be floored at 1% or capped at 400%. From there on the market misses its source.
+    floored: Array
+
+
+def fit_local_vol(
+    market: Market,
+    source: VolQuotes | VolSurface | Market | Equity,
+    *,
+    horizon: float | None = None,
+    paths: int = 16_384,
+    key: Any = 0,
+    skewed_step: bool = True,
+) -> LocalVolFit:
+    """The market with its equity replaced by the local volatility that reprices `source`.
+
+    Quotes go through `fit_surface`. A `Market` stands for its own Fourier prices, and an equity
+    model for its prices with this market's rates. Each is matched by strike over forward.
+
+    The table runs to `horizon` years: by default 30, or the last quoted term if that is later.
+    Random rates take one simulation of `paths` paths from `key`, a JAX key or a seed.
+    `skewed_step` goes to `LocalVol`.
+    """
+    require_type("market", market, Market, "Market(100.0, YieldCurve.flat(0.04), Heston(...))")
+    kinds = VolQuotes | VolSurface | Market | Equity
+    require_type("source", source, kinds, "VolQuotes(...), a VolSurface, or Heston(...)")
+    require_type("skewed_step", skewed_step, bool, "False")
+    require_count("paths", paths := as_count(paths), 256, 10**7)
+    if horizon is not None:
+        require_static("horizon", horizon := as_static_float(horizon), PIECE_END)
+    key = MonteCarlo(key=key).key
+    recheck(market)
+    if skewed_step:
+        _check_room_for_skew(market)
+    target = _target(market, source)
+    surface = target if isinstance(target, VolSurface) else None
+    edges = _edges(_breaks(target), horizon)
+    fitted, floored = _fit(market, target, as_floats(edges), paths + paths % 2, key, skewed_step)
+    _check_result(fitted, floored, edges)
+    return LocalVolFit(fitted, surface, floored)
+
+
+def _target(market: Market, source: Any) -> VolSurface | Market:
+    if isinstance(source, VolQuotes):
+        return fit_surface(market, source)
+    if isinstance(source, Equity):
+        source = replace(market, equity=source)
+    recheck(source)
+    if isinstance(source, Market) and not source.has_cumulant(forward_start=False):
+        raise InputError(
+            f"source = {type(source.equity).__name__} has no characteristic function in this "
+            "market: give a model that Fourier() can price, or quotes."
+        )
+    return source
+
+
+def _check_room_for_skew(market: Market) -> None:
+    if market.rates is None or market.correlation is None:
+        return
+    # The fitted market has no volatility factor to correlate with rates.
+    correlation = replace(market.correlation, vol_rate=as_floats(0.0))
+    highest = known(correlation.rho_range(market.rates)[1])
+    if highest is not None and highest**2 < SKEWED_SHARE:
+        raise InputError(
+            f"Correlation.equity_rate = {correlation.equity_rate} gives rates "
+            f"{1 - highest**2:.0%} of the index's noise, and the skewed step leaves them "
+            f"{1 - SKEWED_SHARE:.0%}: give skewed_step=False, and simulate with more steps."
+        )
+
+
+def _breaks(target: VolSurface | Market) -> np.ndarray:
+    """The times at which local volatility may jump."""
+    if isinstance(target, VolSurface):
+        return known_terms("VolSurface", target.terms)
+    times = known(getattr(target.equity, "times", ()))
+    return np.empty(0) if times is None else times
+
+
+def _edges(breaks: np.ndarray, horizon: float | None) -> np.ndarray:
+    """The ends of the table's rows, from 0 and through every break."""
+    horizon = breaks.max(initial=_DEFAULT_HORIZON) if horizon is None else horizon
+    roots = np.sqrt([0.0, *breaks[breaks < horizon - 1e-9], horizon])
+    spans = (
+        np.linspace(first, last, 1 + math.ceil((last - first) * _ROWS_PER_ROOT_YEAR))[1:]
+        for first, last in itertools.pairwise(roots)
+    )
+    return np.minimum(np.concatenate([[0.0], *spans]) ** 2, horizon)
+
+
+@eqx.filter_jit
+def _fit(
+    market: Market,
+    target: VolSurface | Market,
+    edges: Array,
+    paths: int,
+    key: Array,
+    skewed_step: bool,
+) -> tuple[Market, Array]:
+    valid = validity(market, target)
+    times, levels = (edges[:-1] + edges[1:])[:, None] / 2, market.spot * np.exp(_LOG_LEVELS)
+    k = jnp.log(levels / market.forward(times))
+    if isinstance(target, VolSurface):
+        variance, density = dupire.from_surface(target, k, times)
+    else:
+        variance, density = dupire.from_model(target, k, times)
+    if market.rates is not None:
+        variance = corrected(market, edges, k, variance, paths, key)
+
+    probability = density * np.gradient(_LOG_LEVELS)
+    outside = (variance < LOWEST_VOL**2) | (variance > HIGHEST_VOL**2)
+    floored = (probability * outside).sum(axis=-1) / probability.sum(axis=-1)
+    equity = LocalVol(edges[1:], levels, valid * bounded_vol(variance), skewed_step=skewed_step)
+    if market.correlation is not None:
+        correlation = replace(market.correlation, vol_rate=jnp.zeros(()))
+        market = replace(market, correlation=correlation)
+    return replace(market, equity=equity), valid * floored
+
+
+def _check_result(fitted: Market, floored: Array, edges: np.ndarray) -> None:
+    assert isinstance(fitted.equity, LocalVol)
+    vols, share = known(fitted.equity.vols), known(floored)
+    if vols is None or share is None:
+        return
+    if not (finite := np.isfinite(vols).all(axis=-1) & np.isfinite(share)).all():
+        raise InputError(
+            f"source has no local volatility from {edges[np.argmin(finite)]:.3g} years: its prices "
+            "give no density there. Check that it has some volatility, or shorten the horizon."
+        )
+    if (notable := share > _NOTABLE_PROBABILITY).any():
+        cause = "" if fitted.rates is None else " for the volatility of rates and their correlation"
+        warnings.warn(
+            f"The local volatility is floored at {LOWEST_VOL:.0%} (or capped at {HIGHEST_VOL:.0%}) "
+            f"from {edges[np.argmax(notable)]:.3g} years, with a probability of up to "
+            f"{share.max():.1%}: the source has too little variance{cause}. Later options will "
+            "not match it. See `floored`; check the quotes and rates, or shorten the horizon.",
+            stacklevel=3,
+        )
