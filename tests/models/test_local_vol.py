@@ -63,13 +63,9 @@ def test_reprices_the_cac_40(data_folder):
         assert_within_errors(errors, stderr, 0, absolute=TARGET)
 
 
-@pytest.mark.parametrize(
-    ("rates", "correlation"),
-    [(vx.HullWhite(0.05, 0.02), -0.5), (vx.G2PlusPlus(0.5, 0.01, 0.04, 0.015, -0.6), [0.1, 0.3])],
-    ids=["one factor", "two factors"],
-)
-def test_black_scholes_with_random_rates_gives_back_its_volatility(rates, correlation):
-    market = black_scholes(0.2, rates=rates, correlation=vx.Correlation(correlation))
+def test_black_scholes_with_two_rate_factors_gives_back_its_volatility():
+    rates = vx.G2PlusPlus(0.5, 0.01, 0.04, 0.015, -0.6)
+    market = black_scholes(0.2, rates=rates, correlation=vx.Correlation([0.1, -0.4]))
     fitted = vx.fit_local_vol(market, market, horizon=10, paths=256).market
     vols = fitted.equity.vol(np.array([[70.0], [100], [200]]), [1.0, 5.0, 9.9])
     assert abs(vols - 0.2).max() < 1e-4

@@ -95,9 +95,7 @@ def _checked_weights(weights: Any, quotes: VolQuotes) -> Array:
 
 
 @eqx.filter_jit
-def _fit(
-    market: Market, quotes: VolQuotes, weights: Array, terms: Array, smile: Array
-) -> VolSurface:
+def _fit(market: Market, quotes: VolQuotes, weights: Array, terms: Array, smile: Any) -> VolSurface:
     def flat(values: Array) -> Array:
         return jnp.broadcast_to(values, quotes.shape).ravel()
 
