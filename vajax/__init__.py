@@ -12,6 +12,8 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 from vajax.calibration.fit import Calibration, calibrate
 from vajax.calibration.history import estimate_correlation
+from vajax.calibration.local_vol import LocalVolFit, fit_local_vol
+from vajax.calibration.smiles import fit_surface
 from vajax.contracts.annuity import VariableAnnuity
 from vajax.contracts.annuity_option import GuaranteedAnnuityOption
 from vajax.contracts.barriers import DownAndIn, DownAndOut
@@ -42,11 +44,13 @@ from vajax.models.curve import YieldCurve
 from vajax.models.equity import Equity, EquityStep
 from vajax.models.heston import Heston, PiecewiseHeston
 from vajax.models.jumps import WithJumps
+from vajax.models.local_vol import LocalVol
 from vajax.models.market import Market
 from vajax.models.paths import Paths
 from vajax.models.quotes import SwaptionQuotes, VolQuotes
 from vajax.models.rates import G2PlusPlus, HullWhite
 from vajax.models.schobel_zhu import SchobelZhu
+from vajax.models.vol_surface import VolSurface
 from vajax.mortality.base import Mortality
 from vajax.mortality.life import Life
 from vajax.mortality.makeham import Makeham
@@ -97,6 +101,8 @@ __all__ = [
     "Lapses",
     "Life",
     "LifeTable",
+    "LocalVol",
+    "LocalVolFit",
     "Makeham",
     "Market",
     "MomentMatching",
@@ -119,12 +125,15 @@ __all__ = [
     "Valuation",
     "VariableAnnuity",
     "VolQuotes",
+    "VolSurface",
     "WithJumps",
     "YieldCurve",
     "calibrate",
     "cash_flows",
     "estimate_correlation",
     "fair_fee",
+    "fit_local_vol",
+    "fit_surface",
     "greeks",
     "implied_vol",
     "ledger",

@@ -72,3 +72,12 @@ def test_the_two_stage_calibration_example():
     assert result["value"] == approx(quoted)
     assert result["calibration"]["rates"]["parameters"]["mean_reversion"] == approx(0.03, abs=0.003)
     assert CliRunner().invoke(app, arguments).stdout.count("Calibration to") == 2
+
+
+def test_the_local_volatility_example_reprices_its_quote():
+    arguments = ["value", str(EXAMPLES / "local_vol.toml")]
+    result = json.loads(CliRunner().invoke(app, [*arguments, "--json"]).stdout)
+    fitted = 0.24 + result["calibration"]["residuals"][1][0]
+    quoted = vx.price(vx.Put(80.0, 3.0), black_scholes(fitted, 0.03)).value
+    assert result["value"] == approx(quoted, abs=4 * result["stderr"] + 0.01)
+    assert "by an eSSVI surface" in CliRunner().invoke(app, arguments).stdout

@@ -38,7 +38,7 @@ class Surface(eqx.Module):
         engine = ClosedForm() if ClosedForm().refusal(_any_option(), market) is None else Fourier()
         if (reason := engine.refusal(_any_option(), market)) is not None:
             raise InputError(f"This market cannot be calibrated: {reason}. Give it a `cumulant`.")
-        _warn_of_calendar_arbitrage(quotes, market)
+        warn_of_calendar_arbitrage(quotes, market)
         terms = known(quotes.terms)
         if terms is None:
             # Traced terms are known to be equal only where they are broadcast.
@@ -87,7 +87,7 @@ def _forwards(market: Market, terms: Array) -> Array:
     return market.forward(terms)
 
 
-def _warn_of_calendar_arbitrage(quotes: VolQuotes, market: Market) -> None:
+def warn_of_calendar_arbitrage(quotes: VolQuotes, market: Market) -> None:
     """Warn, naming the worst pair, if total variance falls with the term at one moneyness."""
     forward = _forwards(market, quotes.terms) if quotes.forwards is None else quotes.forwards
     arrays: list[Any] = [known(x) for x in (quotes.terms, quotes.strikes, quotes.vols, forward)]

@@ -57,7 +57,7 @@ def _show_fit(fit: Report) -> None:
         _show_fit(fit["rates"])
     points = 100 * np.asarray(fit["residuals"])
     _heading(f"Calibration to {points.size} quotes", fit["method"])
-    status = f"{fit['status']} ({fit['steps']} steps)"
+    status = fit["status"] + (f" ({fit['steps']} steps)" if "steps" in fit else "")
     if fit["converged"]:
         console().print(f"Status: {status}")
     else:
@@ -66,6 +66,8 @@ def _show_fit(fit: Report) -> None:
         f"Errors in vol points: root mean square {100 * fit['rmse']:.3f}, "
         f"largest {np.abs(points).max():.3f}, sum of squares {np.sum(points**2):.4g}"
     )
+    if not fit["parameters"]:
+        return
     table = Table(box=box.SIMPLE_HEAD)
     fitted = {label.partition("[")[0] for label in fit["fitted"]}
     for name in fit["parameters"]:

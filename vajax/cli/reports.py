@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from vajax.calibration.fit import Calibration
+from vajax.calibration.local_vol import LocalVolFit
 from vajax.contracts.annuity import Policy
 from vajax.engines.engine import Engine
 from vajax.engines.results import Greeks
@@ -63,14 +64,31 @@ def _assumptions(job: Job) -> Report:
     }
 
 
-def _fit(fit: Calibration, job: Job) -> Report:
+def _fit(fit: Calibration | LocalVolFit, job: Job) -> Report:
+    if isinstance(fit, LocalVolFit):
+        return _surface_fit(fit.surface)
     if job.quotes is None:
         return _one_fit(fit, fit.market.rates)
     first = {} if fit.rates is None else {"rates": _one_fit(fit.rates, fit.market.rates)}
     return _one_fit(fit, fit.market.equity) | first
 
 
+def _surface_fit(surface: Any) -> Report:
+    status = "converged" if surface.converged else "stopped before converging"
+    summary = {"method": "an eSSVI surface", "parameters": {}, "fitted": []}
+    return _quality(surface, status) | summary
+
+
 def _one_fit(fit: Calibration, model: Any) -> Report:
+    return _quality(fit, fit.status) | {
+        "steps": int(fit.steps),
+        "method": fit.method,
+        "parameters": {name: _plain(model.parameter(name)) for name in model.parameter_ranges()},
+        "fitted": list(fit.fitted),
+    }
+
+
+def _quality(fit: Any, status: str) -> Report:
     if not np.isfinite(fit.residuals).all():
         raise InputError(
             "calibration: the model cannot price these quotes. Check that terms are in years and "
@@ -78,17 +96,13 @@ def _one_fit(fit: Calibration, model: Any) -> Report:
         )
     if not fit.converged:
         warnings.warn(
-            f"THE CALIBRATION DID NOT CONVERGE ({fit.status}). Do not rely on these figures: "
+            f"THE CALIBRATION DID NOT CONVERGE ({status}). Do not rely on these figures: "
             "raise calibration.max_steps, or check the quotes.",
             stacklevel=2,
         )
     return {
         "converged": bool(fit.converged),
-        "status": fit.status,
-        "steps": int(fit.steps),
-        "method": fit.method,
-        "parameters": {name: _plain(model.parameter(name)) for name in model.parameter_ranges()},
-        "fitted": list(fit.fitted),
+        "status": status,
         "rmse": _plain(fit.rmse),
         "residuals": _plain(fit.residuals),
     }

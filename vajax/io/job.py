@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from vajax.calibration.fit import Calibration, calibrate
+from vajax.calibration.local_vol import LocalVolFit, fit_local_vol
+from vajax.calibration.smiles import fit_surface
 from vajax.contracts.contract import Contract
 from vajax.engines.engine import Engine
 from vajax.io.builder import construct, keys_of, read_key
@@ -17,6 +19,7 @@ from vajax.io.job_market import read_market
 from vajax.io.registry import ENGINES
 from vajax.io.section import Section
 from vajax.io.text import FilePath, naming, read_text
+from vajax.models.local_vol import LocalVol
 from vajax.models.market import Market
 from vajax.models.quotes import SwaptionQuotes, VolQuotes
 from vajax.mortality.table import LifeTable
@@ -43,14 +46,27 @@ class Job:
     notes: tuple[str, ...]
     _fit_options: dict[str, Any]
 
-    def calibrate(self) -> Calibration:
+    def calibrate(self) -> Calibration | LocalVolFit:
         """The market fitted to the quotes, with the job's options."""
         quotes = self.quotes or self.swaptions
         if quotes is None:
             raise InputError("calibration is missing: give quotes under [calibration.quotes].")
-        first = self.swaptions if self.quotes else None
         with naming("calibration"):
+            if self.quotes and isinstance(self.market.equity, LocalVol):
+                return self._local_vol(self.quotes, self.market.equity.skewed_step)
+            first = self.swaptions if self.quotes else None
             return calibrate(self.market, quotes, swaptions=first, **self._fit_options)
+
+    def _local_vol(self, quotes: VolQuotes, skewed_step: bool) -> LocalVolFit:
+        options = self._fit_options
+        if self.swaptions or options["fixed"] or options["bounds"] or options["max_steps"]:
+            raise InputError(
+                "a local-vol fit takes only quotes and weights: remove the other keys, and fit "
+                "any swaptions in a job of their own."
+            )
+        surface = fit_surface(self.market, quotes, options["weights"])
+        horizon = max(_years_left(self.contract), float(np.max(quotes.terms)))
+        return fit_local_vol(self.market, surface, horizon=horizon, skewed_step=skewed_step)
 
 
 def read_job(path: FilePath, *, engine: str | None = None) -> Job:
@@ -147,12 +163,13 @@ def _engine(
     return named if contract is None else engines[choose_engine(contract, market, named).name]
 
 
+def _years_left(contract: Contract | None) -> float:
+    return float(np.max(getattr(contract, "term", 0.0))) - getattr(contract, "duration", 0.0)
+
+
 def _extrapolations(contract: Contract | None, market: Market) -> Iterator[str]:
     """Notes on data that end before the contract does."""
-    term, curve = (
-        np.max(getattr(contract, "term", 0.0)) - getattr(contract, "duration", 0),
-        market.curve,
-    )
+    term, curve = _years_left(contract), market.curve
     if len(times := np.asarray(curve.times)) > 1 and term > times[-1]:
         yield (
             f"The curve ends at {times[-1]:.3g} years and the contract runs for {term:g}: "

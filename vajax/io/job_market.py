@@ -9,6 +9,7 @@ from vajax.io.section import Section
 from vajax.models.correlation import Correlation
 from vajax.models.curve import YieldCurve
 from vajax.models.equity import Equity
+from vajax.models.local_vol import LocalVol
 from vajax.models.market import Market
 from vajax.models.quotes import VolQuotes
 from vajax.models.rates import GaussianRates
@@ -75,6 +76,11 @@ def _starting_equity(market: Section, quotes: VolQuotes, fixed: tuple[str, ...])
     kind, section = choose(market, "equity", Equity)
     section.allow(["model", *keys_of(kind)])
     vol = float(np.median(quotes.vols))
+    if kind is LocalVol:
+        # The fit replaces the whole table, so a flat one stands in.
+        section.allow(["model", "skewed_step"])
+        flat = {"times": [1.0], "levels": [1.0, 2.0], "vols": [[vol, vol]]}
+        return construct(kind, section, ["model"], **flat)
     start = kind.calibration_start(vol, vol)
     for name in start.keys() & fixed:
         section.require(name, "the value at which calibration.fixed is to hold it")

@@ -25,6 +25,7 @@ from vajax.models.black_scholes import BlackScholes, PiecewiseBlackScholes
 from vajax.models.equity import Equity
 from vajax.models.heston import Heston, PiecewiseHeston
 from vajax.models.jumps import WithJumps
+from vajax.models.local_vol import LocalVol
 from vajax.models.rates import G2PlusPlus, GaussianRates, HullWhite
 from vajax.models.schobel_zhu import SchobelZhu
 from vajax.mortality.base import Mortality
@@ -47,6 +48,7 @@ FAMILIES: dict[type, Family] = {
             "schobel-zhu": SchobelZhu,
             "piecewise-black-scholes": PiecewiseBlackScholes,
             "piecewise-heston": PiecewiseHeston,
+            "local-vol": LocalVol,
             "with-jumps": WithJumps,
         },
     ),

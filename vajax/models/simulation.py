@@ -85,7 +85,7 @@ def simulate(
         log_centre=(log_centre[:-1], log_centre[1:]),
     )
     zeros = jnp.zeros(noise[0].normal.shape[1:], times.dtype)
-    volatility = equity.observe(equity.initial_state(), log_centre[0])
+    volatility = equity.observe(equity.initial_state(), jnp.log(market.spot))
     volatility = jax.tree.map(lambda value: value + zeros, volatility)
     start = _State(zeros, volatility, [zeros] * _factor_count(market), zeros, zeros, zeros)
 
