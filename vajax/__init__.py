@@ -12,6 +12,7 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 from vajax.calibration.fit import Calibration, calibrate
 from vajax.calibration.history import estimate_correlation
+from vajax.calibration.inflation import InflationQuotes
 from vajax.calibration.local_vol import LocalVolFit, fit_local_vol
 from vajax.calibration.smiles import fit_surface
 from vajax.contracts.annuity import VariableAnnuity
@@ -22,7 +23,10 @@ from vajax.contracts.behaviour import DynamicLapses, Lapses, Optimal
 from vajax.contracts.european import Call, Put
 from vajax.contracts.forward_start import ForwardStartCall, ForwardStartPut
 from vajax.contracts.fund import Fund, RecurringPremium
+from vajax.contracts.funding_ratio import FundingRatioPut
 from vajax.contracts.income import GMIB
+from vajax.contracts.inflation import InflationCap, InflationFloor, InflationSwap
+from vajax.contracts.lpi import LPIAnnuity
 from vajax.contracts.path_payoff import PathPayoff
 from vajax.contracts.rate_instruments import Bond, Cap, Floor, Swaption
 from vajax.contracts.riders import GMAB, GMDB
@@ -42,6 +46,7 @@ from vajax.models.black_scholes import BlackScholes, PiecewiseBlackScholes
 from vajax.models.correlation import Correlation
 from vajax.models.curve import YieldCurve
 from vajax.models.equity import Equity, EquityStep
+from vajax.models.foreign import JarrowYildirim, MeanRevertingInflation
 from vajax.models.heston import Heston, PiecewiseHeston
 from vajax.models.jumps import WithJumps
 from vajax.models.local_vol import LocalVol
@@ -91,13 +96,20 @@ __all__ = [
     "ForwardStartPut",
     "Fourier",
     "Fund",
+    "FundingRatioPut",
     "G2PlusPlus",
     "Greatest",
     "Greeks",
     "GuaranteedAnnuityOption",
     "Heston",
     "HullWhite",
+    "InflationCap",
+    "InflationFloor",
+    "InflationQuotes",
+    "InflationSwap",
     "InputError",
+    "JarrowYildirim",
+    "LPIAnnuity",
     "Lapses",
     "Life",
     "LifeTable",
@@ -105,6 +117,7 @@ __all__ = [
     "LocalVolFit",
     "Makeham",
     "Market",
+    "MeanRevertingInflation",
     "MomentMatching",
     "MonteCarlo",
     "Mortality",

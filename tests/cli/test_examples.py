@@ -81,3 +81,14 @@ def test_the_local_volatility_example_reprices_its_quote():
     quoted = vx.price(vx.Put(80.0, 3.0), black_scholes(fitted, 0.03)).value
     assert result["value"] == approx(quoted, abs=4 * result["stderr"] + 0.01)
     assert "by an eSSVI surface" in CliRunner().invoke(app, arguments).stdout
+
+
+def test_both_engines_agree_on_the_lpi_example():
+    exact, simulated = (
+        vx.price(job.contract, job.market, job.engine)
+        for job in (
+            vx.read_job(EXAMPLES / "lpi.toml", engine=x) for x in ("fourier", "monte-carlo")
+        )
+    )
+    assert (exact.method, simulated.method) == ("fourier", "monte-carlo")
+    assert simulated.value == approx(exact.value, abs=4 * float(simulated.stderr))

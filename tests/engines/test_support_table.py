@@ -29,7 +29,13 @@ def policy(*riders, **rest):
 
 CONTRACTS = {
     "Put, call": [vx.Put(100, 1), vx.Call(100, 1)],
-    "Forward start": [vx.ForwardStartPut(1, 1, 2)],
+    "Forward start, year-on-year cap": [
+        vx.ForwardStartPut(1, 1, 2),
+        vx.InflationCap(0.02, 5, year_on_year=True),
+    ],
+    "LPI annuity, type b": [vx.LPIAnnuity(1, 5, "b")],
+    "LPI annuity, types c and d": [vx.LPIAnnuity(1, 5, kind) for kind in "cd"],
+    "Funding-ratio put": [vx.FundingRatioPut(100, [10.0] * 12, 5)],
     "Bond, cap, swaption": [vx.Bond(5), vx.Cap(0.03, 5), vx.Swaption(1, 5)],
     "GMAB, GMDB": [policy(vx.GMAB(vx.RollUp(0.02)), vx.GMDB(), behaviour=vx.Lapses(0.05))],
     "Any ratchet": [policy(vx.GMDB(vx.Ratchet())), policy(vx.GLWB(0.05, base=vx.Ratchet()))],

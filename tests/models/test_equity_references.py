@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import approx, assert_within_errors, black_scholes, heston, hybrid
+from helpers import approx, assert_within_errors, black_scholes, heston
 from numpy.testing import assert_allclose
 from references import dax
 from scipy import stats
@@ -129,8 +129,6 @@ def test_forward_start_limits():
         vx.greeks(x, heston()) for x in (vx.ForwardStartCall(0.9, 0, 3), vx.Call(90.0, 3.0))
     )
     assert_allclose([100 * now.value, 100 * now.delta], [plain.value, plain.delta])
-    with pytest.raises(vx.InputError, match=r"no forward-start transform.* Use MonteCarlo"):
-        vx.price(vx.ForwardStartPut(1.0, 2, 5), hybrid(), vx.Fourier())
 
 
 def test_cos_says_when_it_has_not_converged():

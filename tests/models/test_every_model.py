@@ -60,8 +60,7 @@ def test_martingale_and_forward_start(market):
     ours = vx.price(options, market, vx.MonteCarlo(65_536, 24, control_variates=False))
     mean_return = np.exp(-0.02) * CURVE.discount(1.0)
     assert_within_errors(ours.value[1], ours.stderr[1], 20 * CURVE.discount(3.0) - mean_return)
-    if market.has_cumulant(forward_start=True):
-        assert_within_errors(ours.value, ours.stderr, vx.price(options, market).value)
+    assert_within_errors(ours.value, ours.stderr, vx.price(options, market).value)
 
 
 def test_other_engines_under_jit_and_vmap(market):

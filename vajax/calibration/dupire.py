@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vajax.engines.fourier import Fourier
+from vajax.models import transforms
 from vajax.models.market import Market
 from vajax.models.vol_surface import VolSurface
 
@@ -40,7 +41,7 @@ def from_model(market: Market, k: Array, times: Array) -> Dupire:
     """The same from a characteristic function. Far in the tails, the last sound value holds."""
 
     def call(k: Array, time: Array) -> Array:
-        return 1 - Fourier().expected_minimum(market.cumulant(time[..., None]), k)[0]
+        return 1 - Fourier().expected_minimum(transforms.of_index(market, time[..., None]), k)[0]
 
     def row(inputs: tuple[Array, Array]) -> Dupire:
         k, time = inputs

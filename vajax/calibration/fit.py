@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vajax.calibration.inflation import InflationQuotes, InflationSurface
 from vajax.calibration.parameters import Selection, select
 from vajax.calibration.surface import Surface
 from vajax.calibration.swaptions import SwaptionSurface
@@ -31,6 +32,11 @@ from vajax.numerics.tracing import frozen, known, replace
 _WEIGHT = Range(0, np.inf, "a weight")
 # Volatility errors below this are the pricer's rounding.
 _NEGLIGIBLE_ERROR = 1e-8
+_SURFACES: dict[type, Any] = {
+    VolQuotes: Surface,
+    SwaptionQuotes: SwaptionSurface,
+    InflationQuotes: InflationSurface,
+}
 _STATUS = {
     least_squares.CONVERGED: "converged",
     least_squares.STEP_LIMIT: "stopped at max_steps before converging",
@@ -41,7 +47,7 @@ _STATUS = {
 class Calibration(eqx.Module):
     """A fitted market, differentiable in the quotes and in whatever was held fixed.
 
-    `residuals` are model less quoted volatilities, unweighted and shaped like the quotes.
+    `residuals` are model less quoted values, unweighted and shaped like the quotes.
     `converged` says that a local optimum was reached, not that the fit is good: see `rmse`.
     """
 
@@ -74,7 +80,7 @@ class Calibration(eqx.Module):
 
 def calibrate(
     market: Market,
-    quotes: VolQuotes | SwaptionQuotes,
+    quotes: VolQuotes | SwaptionQuotes | InflationQuotes,
     *,
     swaptions: SwaptionQuotes | None = None,
     fixed: Iterable[str] = (),
@@ -92,9 +98,12 @@ def calibrate(
 
     With `swaptions` as well, rates are fitted to them first, unweighted, and then held. Names such
     as "rates.mean_reversion" then refer to the rate model.
+
+    `InflationQuotes` are prices, not volatilities. They fit the equity model together with
+    "foreign.mean_reversion" and "foreign.sigma", starting from `market`.
     """
     require_type("market", market, Market, "Market(100.0, YieldCurve.flat(0.04), Heston(...))")
-    require_type("quotes", quotes, VolQuotes | SwaptionQuotes, "VolQuotes(terms, strikes, vols)")
+    require_type("quotes", quotes, tuple(_SURFACES), "VolQuotes(terms, strikes, vols)")
     require_type("swaptions", swaptions, SwaptionQuotes | None, "SwaptionQuotes(...)")
     if optimiser is not None and not hasattr(optimiser, "update"):
         raise InputError(f"optimiser = {optimiser!r} is not valid: give, say, optax.adam(0.05).")
@@ -110,11 +119,10 @@ def calibrate(
             market, swaptions, fixed=_of_rates(held), bounds=_of_rates(limits), **search
         )
         market = rates.market
-    surface: Any = SwaptionSurface if isinstance(quotes, SwaptionQuotes) else Surface
-    surface = surface.of(quotes, market)
-    if surface.model == "rates":
+    surface = _SURFACES[type(quotes)].of(quotes, market)
+    if isinstance(quotes, SwaptionQuotes):
         held, limits = _of_rates(held) | held, _of_rates(limits) | limits
-    selection, box = select(market, surface.model, held, limits)
+    selection, box = select(market, surface.models, held, limits)
     problem = _Problem(market, surface, _weights(weights, quotes.shape))
     fit = _fit(problem, selection, box, optimiser, jnp.asarray(max_steps), surface.method(market))
     return (
@@ -132,7 +140,7 @@ def _of_rates(options: dict[str, Any]) -> dict[str, Any]:
 
 class _Problem(NamedTuple):
     market: Market
-    surface: Surface | SwaptionSurface
+    surface: Surface | SwaptionSurface | InflationSurface
     weights: Array
 
 

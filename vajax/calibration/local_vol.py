@@ -14,6 +14,7 @@ from vajax.calibration import dupire
 from vajax.calibration.rate_correction import HIGHEST_VOL, LOWEST_VOL, bounded_vol, corrected
 from vajax.calibration.smiles import fit_surface, known_terms
 from vajax.engines.monte_carlo import MonteCarlo
+from vajax.models import transforms
 from vajax.models.black_scholes import PIECE_END
 from vajax.models.equity import Equity
 from vajax.models.local_vol import SKEWED_SHARE, LocalVol
@@ -79,6 +80,10 @@ def fit_local_vol(
         require_static("horizon", horizon := as_static_float(horizon), PIECE_END)
     key = MonteCarlo(key=key).key
     recheck(market)
+    if market.foreign is not None:
+        raise InputError(
+            "Market.foreign is set, but fit_local_vol allows for one curve only: remove it."
+        )
     if skewed_step:
         _check_room_for_skew(market)
     target = _target(market, source)
@@ -95,7 +100,7 @@ def _target(market: Market, source: Any) -> VolSurface | Market:
     if isinstance(source, Equity):
         source = replace(market, equity=source)
     recheck(source)
-    if isinstance(source, Market) and not source.has_cumulant(forward_start=False):
+    if isinstance(source, Market) and not transforms.exist(source, forward_start=False):
         raise InputError(
             f"source = {type(source.equity).__name__} has no characteristic function in this "
             "market: give a model that Fourier() can price, or quotes."

@@ -18,10 +18,12 @@ from vajax.numerics.tracing import known, replace
 
 @dataclasses.dataclass(frozen=True)
 class Selection:
-    """Moves named parameters of one of the market's models to and from a flat vector."""
+    """Moves named parameters of the market's models to and from a flat vector.
 
-    #: The market's field that holds the model.
-    model: str
+    A plain name belongs to the model in the market's field `main`, and "foreign.sigma" to another.
+    """
+
+    main: str
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
 
@@ -39,43 +41,62 @@ class Selection:
 
     def guess(self, market: Market, values: Mapping[str, Any]) -> Array:
         """The vector of `values`, with the market's own where there is none."""
-        own = [getattr(market, self.model).parameter(name) for name in self.names]
-        pairs = zip(self.names, own, strict=True)
-        return jnp.hstack([jnp.full(old.shape, values.get(name, old)) for name, old in pairs])
+        own = {name: _value(market, self.main, name) for name in self.names}
+        return jnp.hstack([jnp.full(old.shape, values.get(name, old)) for name, old in own.items()])
 
     def put(self, market: Market, x: Array) -> Market:
         pieces = jnp.split(x, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
-        rows = zip(self.names, pieces, self.shapes, strict=True)
-        values = {name: piece.reshape(shape) for name, piece, shape in rows}
-        return replace(market, **{self.model: getattr(market, self.model).with_parameters(values)})
+        for name, piece, shape in zip(self.names, pieces, self.shapes, strict=True):
+            field, own_name = _split(self.main, name)
+            model = getattr(market, field).with_parameters({own_name: piece.reshape(shape)})
+            market = replace(market, **{field: model})
+        return market
 
     def feasible(self, market: Market, box: Box) -> Box:
         """The box, with the equity model's rho kept consistent with the other correlations."""
-        if market.correlation is None or self.model != "equity":
+        if self.main != "equity":
             return box
-        lowest, highest = market.correlation.rho_range(market.rates)
+        lowest, highest = market.rho_range()
         is_rho = np.array([label.partition("[")[0] == "rho" for label in self.labels])
         return Box(*(jnp.where(is_rho, jnp.clip(edge, lowest, highest), edge) for edge in box))
 
 
+def _split(main: str, name: str) -> tuple[str, str]:
+    field, _, own_name = name.rpartition(".")
+    return field or main, own_name
+
+
+def _value(market: Market, main: str, name: str) -> Array:
+    field, own_name = _split(main, name)
+    return jnp.asarray(getattr(market, field).parameter(own_name))
+
+
 def select(
-    market: Market, field: str, fixed: Iterable[str], bounds: Mapping[str, tuple[float, float]]
+    market: Market,
+    fields: tuple[str, ...],
+    fixed: Iterable[str],
+    bounds: Mapping[str, tuple[float, float]],
 ) -> tuple[Selection, Box]:
-    """The free parameters of the model in the market's `field` and their bounds."""
-    model: Calibratable = getattr(market, field)
-    limits, fixed = model.calibration_bounds(), tuple(fixed)
+    """The free parameters of the models in these fields of the market, and their bounds."""
+    main, fixed = fields[0], tuple(fixed)
+    limits = {
+        name if field == main else f"{field}.{name}": pair
+        for field in fields
+        for name, pair in getattr(market, field).calibration_bounds().items()
+    }
     for name in fixed:
         require_choice("fixed", name, limits)
     for name, pair in bounds.items():
         require_choice("bounds", name, limits)
-        limits[name] = _checked_bounds(model, name, pair, name in fixed)
+        field, own_name = _split(main, name)
+        limits[name] = _checked_bounds(getattr(market, field), own_name, pair, name in fixed)
     names = tuple(name for name in limits if name not in fixed)
     if not names:
         raise InputError(f"fixed = {fixed} leaves nothing to fit: free at least one parameter.")
-    shapes = tuple(jnp.shape(model.parameter(name)) for name in names)
+    shapes = tuple(_value(market, main, name).shape for name in names)
     edges = np.array([limits[name] for name in names], dtype=float)
     lower, upper = np.repeat(edges, [math.prod(shape) for shape in shapes], axis=0).T
-    return Selection(field, names, shapes), Box(jnp.asarray(lower), jnp.asarray(upper))
+    return Selection(main, names, shapes), Box(jnp.asarray(lower), jnp.asarray(upper))
 
 
 def _checked_bounds(model: Calibratable, name: str, pair: Any, fixed: bool) -> tuple[float, float]:

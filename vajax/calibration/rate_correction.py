@@ -102,9 +102,8 @@ def corrected(
         normals = jnp.vstack([draw.normal for draw in noise]).astype(x.dtype)
         own, bridges = normals[1::2], normals[2::2]
         shock = own_share * normals[0] + mixing.equity_on_rates @ own
-        factors, integral = rates.step(
-            now.factors, span["rates"], list(mixing.rates_on_own @ own), list(bridges)
-        )
+        brownian = list(mixing.rates_on_own @ own)
+        factors, integrals = span["rates"].take(now.factors, brownian, list(bridges))
         size = vol * jnp.sqrt(dt)
         steepness = jnp.clip(slope * jnp.sqrt(dt), -_STEEPEST_STEP, _STEEPEST_STEP)
         # The root of the step's derivative in x. What enters during the step meets half of it.
@@ -112,7 +111,7 @@ def corrected(
         responses = (half_decay * growth) ** 2 * now.responses
         after = _Particles(
             log_martingale=now.log_martingale + size * (shock - size / 2),
-            rate_integral=now.rate_integral + integral,
+            rate_integral=now.rate_integral + sum(integrals),
             factors=factors,
             responses=responses + growth * source(vol * growth, span["mid_covariance"], dt),
             vol=vol,

@@ -31,7 +31,7 @@ class Surface(eqx.Module):
     layout: TermLayout
     engine: ClosedForm | Fourier
 
-    model: ClassVar[str] = "equity"
+    models: ClassVar[tuple[str, ...]] = ("equity",)
 
     @classmethod
     def of(cls, quotes: VolQuotes, market: Market) -> "Surface":

@@ -23,7 +23,7 @@ class SwaptionSurface(eqx.Module):
 
     quotes: SwaptionQuotes
 
-    model: ClassVar[str] = "rates"
+    models: ClassVar[tuple[str, ...]] = ("rates",)
 
     @classmethod
     def of(cls, quotes: SwaptionQuotes, market: Market) -> "SwaptionSurface":

@@ -19,6 +19,7 @@ _GREEK_UNITS = {
     "gamma": "delta per index point",
     "vega": "per 1.00 of initial volatility",
     "rho": "per 1.00 on all zero rates",
+    "foreign_rho": "per 1.00 on all foreign or real rates",
 }
 
 
@@ -108,7 +109,7 @@ def _value_table(report: Report, index: tuple[int, ...]) -> Table:
     if (fee := report.get("fair_fee", {})).get("value") is not None:
         add("fair fee", 1e4 * fee["value"], 1e4 * fee["stderr"], "bp a year", end_section=True)
     if greeks := report.get("greeks"):
-        for name in GREEKS:
+        for name in filter(greeks.__contains__, GREEKS):
             add(name, greeks[name], greeks["stderr"][name], _GREEK_UNITS[name])
     return table
 

@@ -17,7 +17,7 @@ from vajax.valuation.fee import fair_fee
 from vajax.valuation.verbs import greeks, price
 
 Report = dict[str, Any]
-GREEKS = ("delta", "gamma", "vega", "rho")
+GREEKS = ("delta", "gamma", "vega", "rho", "foreign_rho")
 
 
 def calibration_report(job: Job) -> Report:
@@ -117,4 +117,5 @@ def _fair_fee(policy: Policy, market: Market, engine: Engine | None) -> Report:
 
 
 def _greeks(result: Greeks) -> Report:
-    return {name: _plain(getattr(result, name)) for name in GREEKS}
+    values = {name: getattr(result, name) for name in GREEKS}
+    return {name: _plain(value) for name, value in values.items() if value is not None}

@@ -18,7 +18,7 @@ from vajax.contracts.riders import Holder, Rider
 from vajax.contracts.withdrawals import GLWB, GMWB, WithdrawalRider
 from vajax.models.market import Market
 from vajax.models.paths import Paths
-from vajax.mortality.life import Life
+from vajax.mortality.life import Life, years_to_last_age
 from vajax.numerics.checks import (
     AMOUNT,
     SHARE,
@@ -36,10 +36,8 @@ from vajax.numerics.checks import (
     require_static,
     require_type,
 )
-from vajax.numerics.tracing import known
 
 FEE = Range(0, 0.25, "a continuous yearly rate", decimal=True)
-_OLDEST = 121
 _MOST_PERIODS = 60_000
 
 
@@ -112,17 +110,11 @@ class VariableAnnuity(Policy):
     periods_per_year: int = eqx.field(static=True, converter=as_count, default=12, kw_only=True)
 
     def __post_init__(self) -> None:
-        age = known(self.life.age) if isinstance(self.life, Life) else None
-        duration = as_static_float(self.duration)
-        if self.term is None and age is not None and isinstance(duration, float):
-            self.term = math.ceil(duration + max(_OLDEST - age, 1))
+        if self.term is None:
+            require_static("VariableAnnuity.duration", as_static_float(self.duration), YEARS)
+            self.term = years_to_last_age("VariableAnnuity", self.life, self.duration)
 
     def check_structure(self) -> None:
-        if self.term is None:
-            raise InputError(
-                "VariableAnnuity.term = None means for life, which needs a life of known age: give "
-                "life=Life(age=65), or a term in years."
-            )
         require_static("VariableAnnuity.term", self.term, YEARS)
         require_static(
             "VariableAnnuity.duration",

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from vajax.contracts.contract import Contract, Grid, OptionPricer, Outcome, step_count
+from vajax.models import transforms
 from vajax.models.black import intrinsic
 from vajax.models.market import Market
 from vajax.models.paths import Paths
@@ -60,13 +61,13 @@ class ForwardStart(Contract):
         return Outcome({self.part_names[0]: payoff}, growth, self.strike, paths.times[-1])
 
     def why_not_options(self, market: Market) -> str | None:
-        if market.has_cumulant(forward_start=True):
+        if transforms.exist(market, forward_start=True):
             return None
         return f"{type(market.equity).__name__} has no forward-start transform in this market"
 
     def from_options(self, pricer: OptionPricer, market: Market) -> dict[str, Array]:
         start, term = jnp.asarray(self.start), jnp.asarray(self.term)
-        mean = market.forward(term) / (market.forward(start) if self.start else market.fixing)
+        mean = transforms.mean_return(market, start, term)
         price = pricer(mean, self.strike, term, self.sign, start)
         return {self.part_names[0]: market.curve.discount(term) * price}
 

@@ -10,7 +10,7 @@ from vajax.contracts.barriers import Barrier
 from vajax.contracts.bases import BenefitBase, Premium
 from vajax.contracts.riders import Holder, Maturity, Rider
 from vajax.mortality.life import Life
-from vajax.numerics.checks import InputError, Range, as_count, quantity, require_count
+from vajax.numerics.checks import AMOUNT, InputError, Range, as_count, quantity, require_count
 
 CONVERSION = Range(0, 0.5, "a yearly annuity for each unit converted", decimal=True)
 _LONGEST_LIFE = 111
@@ -29,8 +29,11 @@ def expected_payments(life: Life | None, term: Array, certain_years: int) -> Arr
 
 def annuity_price(world: Maturity, certain_years: int) -> Array:
     """The price at the term of 1 a year in advance, on each scenario's own curve."""
+    return _price(world, expected_payments(world.life, world.paths.times[-1], certain_years))
+
+
+def _price(world: Maturity, payments: Array) -> Array:
     term, factors = world.paths.times[-1], tuple(x[-1] for x in world.paths.rate_factors)
-    payments = expected_payments(world.life, term, certain_years)
     dates = (term + jnp.arange(len(payments))).reshape(-1, *[1] * world.paths.discount[-1].ndim)
     return jnp.tensordot(payments, world.market.bond(term, dates, factors), 1)
 
@@ -85,3 +88,16 @@ class AnnuityOption(Rider):
         if self.barrier is None:
             return 1.0
         return self.barrier.chance_in_effect(world.market, world.paths)
+
+
+class Shortfall(Rider):
+    """Tops the account up to the price of yearly `payments`, for `FundingRatioPut`."""
+
+    payments: Array = quantity(AMOUNT, ndim=(1,))
+    base: BenefitBase = eqx.field(default_factory=Premium)
+
+    name: ClassVar[str] = "shortfall"
+    rank: ClassVar[int] = 2
+
+    def at_maturity(self, state: Any, account: Array, world: Maturity) -> Array:
+        return _price(world, self.payments)

@@ -7,7 +7,7 @@ from jax import Array
 
 from vajax.contracts.behaviour import Lapses
 from vajax.contracts.contract import OptionPricer
-from vajax.contracts.income import GMIB, AnnuityOption, expected_payments
+from vajax.contracts.income import GMIB, AnnuityOption, Shortfall, expected_payments
 from vajax.contracts.projection import forward_paths, project
 from vajax.models.bond_options import bond_call
 from vajax.models.market import Market
@@ -34,6 +34,8 @@ def obstacle(policy: "VariableAnnuity", market: Market) -> str | None:
         > 1,
         "this GMIB is no plain option on the index": isinstance(converts, GMIB)
         and (converts.on_account or market.rates is not None),
+        "liabilities move with rates": any(isinstance(r, Shortfall) for r in riders)
+        and market.rates is not None,
         "a barrier depends on the path": isinstance(converts, AnnuityOption)
         and converts.barrier is not None,
         "this market has no formula for the annuity option": isinstance(converts, AnnuityOption)

@@ -6,6 +6,7 @@ from jax import Array
 
 from vajax.contracts.contract import Contract, OptionPricer
 from vajax.engines.engine import DeterministicEngine
+from vajax.models import transforms
 from vajax.models.black import black
 from vajax.models.market import Market
 
@@ -31,9 +32,10 @@ class ClosedForm(DeterministicEngine):
         ) -> Array:
             # A lognormal's cumulant is z·(z − 1)·variance/2.
             half: Any = 0.5
-            cumulant = (
-                market.cumulant(term) if start is None else market.forward_cumulant(start, term)
-            )
+            if start is None:
+                cumulant = transforms.of_index(market, term)
+            else:
+                cumulant = transforms.of_return(market, start + 0 * term, term + 0 * start)
             return black(forward, strike, -8 * cumulant(half), sign)
 
         return price

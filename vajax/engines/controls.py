@@ -51,6 +51,8 @@ def hedge_gains(outcome: Outcome, paths: Paths, market: Market) -> Array:
     # Returns start from spot, not from the fixing, or their mean would move with spot.
     index = jnp.where((dates == 0)[:, None], market.spot, paths.index)
     returns = [_returns(index * paths.discount * jnp.exp(market.dividend_yield * times))]
+    if paths.foreign is not None:
+        returns = [_returns(paths.foreign[0]), jnp.diff(paths.foreign[1], axis=0)]
     if paths.surprises is not None:
         returns.append(jnp.diff(paths.surprises, axis=0))
     if market.rates is not None:

@@ -82,8 +82,8 @@ class MonteCarlo(Engine):
         if not market.equity.has("step"):
             return f"{type(market.equity).__name__} has no simulation step"
         if self.uncorrelated_control:
-            if not market.is_correlated:
-                return "uncorrelated_control needs a market with `rates` and a `correlation`"
+            if not market.is_correlated or market.foreign is not None:
+                return "uncorrelated_control needs `rates`, a `correlation` and no `foreign` curve"
             if (reason := Fourier().refusal(contract, _uncorrelated(market))) is not None:
                 return f"uncorrelated_control needs an exact price, but {reason}"
         return contract.why_not_simulated()

@@ -34,7 +34,8 @@ class Greeks(eqx.Module):
 
     `delta` is in index units, with guarantees fixed while the account moves with the index, and
     `gamma` is its derivative in spot. `vega` is per unit of initial volatility and `rho` per unit
-    parallel shift of zero rates. `gradient` is shaped like the market, and `stderr` like this.
+    parallel shift of zero rates; `foreign_rho` is the same for any foreign or real curve.
+    `gradient` is shaped like the market, and `stderr` like this.
     For an array of options, every leaf gains the array's axes in front.
     """
 
@@ -43,6 +44,7 @@ class Greeks(eqx.Module):
     gamma: Array
     vega: Array
     rho: Array
+    foreign_rho: Array | None
     gradient: Market
     stderr: Any
     method: str = eqx.field(static=True)
@@ -53,7 +55,8 @@ class Greeks(eqx.Module):
     ) -> "Greeks":
         """From the gradient, with no standard errors yet."""
         vega, rho = market.equity.vega(gradient.equity), gradient.curve.rates.sum(axis=-1)
-        return cls(value, gradient.spot, gamma, vega, rho, gradient, None, method)
+        foreign = None if gradient.foreign is None else gradient.foreign.curve.rates.sum(axis=-1)
+        return cls(value, gradient.spot, gamma, vega, rho, foreign, gradient, None, method)
 
 
 class FairFee(eqx.Module):

@@ -14,11 +14,12 @@ from jax import Array
 from vajax.contracts.contract import Contract, OptionPricer
 from vajax.contracts.european import European
 from vajax.engines.engine import DeterministicEngine
+from vajax.models import transforms
 from vajax.models.black import intrinsic
 from vajax.models.equity import Cumulant
 from vajax.models.heston_approximations import APPROXIMATIONS
 from vajax.models.market import Market
-from vajax.numerics.checks import as_floats, require_choice
+from vajax.numerics.checks import InputError, as_floats, require_choice
 from vajax.numerics.tracing import replace, with_slope_of
 
 _SLACK = 0.01
@@ -44,7 +45,7 @@ class TransformEngine(DeterministicEngine):
 
     def refusal(self, contract: Contract, market: Market) -> str | None:
         model = type(market.equity).__name__
-        if contract.needs_option_prices() and not market.has_cumulant(forward_start=False):
+        if contract.needs_option_prices() and not transforms.exist(market, forward_start=False):
             return f"{model} has no characteristic function in this market"
         if self._approximates(market) and not market.equity.has("approximated_with_rates"):
             return f"the approximation {self.approximation!r} is for Heston, not {model}"
@@ -73,10 +74,15 @@ class TransformEngine(DeterministicEngine):
             def column(times: Array) -> Array:
                 return times.reshape((1,) * (log_strike.ndim - times.ndim) + times.shape + (1,))
 
+            if start is not None and self._approximates(market):
+                raise InputError(
+                    f"approximation = {self.approximation!r} has no forward-start form: omit it."
+                )
             if start is None:
-                cumulant = market.cumulant(column(term), self.line, self.approximation)
+                cumulant = transforms.of_index(market, column(term), self.line, self.approximation)
             else:
-                cumulant = market.forward_cumulant(*map(column, jnp.broadcast_arrays(start, term)))
+                first, last = map(column, jnp.broadcast_arrays(start, term))
+                cumulant = transforms.of_return(market, first, last, self.line)
             capped, certain = self.expected_minimum(cumulant, log_strike)
             # Far outside its bounds, the answer is a failure and not a price to be clipped.
             within = (capped > -_SLACK) & (capped < jnp.minimum(1, jnp.exp(log_strike)) + _SLACK)

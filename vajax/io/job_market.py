@@ -26,7 +26,11 @@ def read_market(
     curve = read_key(section, "curve", YieldCurve)
     if quotes is None:
         return construct(Market, section, curve=curve), []
-    implied = {} if quotes.forwards is None else _implied_by_forwards(section, curve, quotes)
+    implied = (
+        {}
+        if quotes.forwards is None or "foreign" in section
+        else _implied_by_forwards(section, curve, quotes)
+    )
     equity = _starting_equity(section, quotes, fixed)
     notes = [
         f"{section.name(key)} = {value:.5g} is implied from the quotes' forwards and the curve."

@@ -10,7 +10,10 @@ from vajax.contracts.behaviour import Behaviour, DynamicLapses, Lapses, Optimal
 from vajax.contracts.contract import Contract
 from vajax.contracts.european import Call, Put
 from vajax.contracts.forward_start import ForwardStartCall, ForwardStartPut
+from vajax.contracts.funding_ratio import FundingRatioPut
 from vajax.contracts.income import GMIB
+from vajax.contracts.inflation import InflationCap, InflationFloor, InflationSwap
+from vajax.contracts.lpi import LPIAnnuity
 from vajax.contracts.rate_instruments import Bond, Cap, Floor, Swaption
 from vajax.contracts.riders import GMAB, GMDB, Rider
 from vajax.contracts.withdrawals import GLWB, GMWB
@@ -23,6 +26,7 @@ from vajax.engines.monte_carlo import MonteCarlo
 from vajax.engines.pde.engine import PDE
 from vajax.models.black_scholes import BlackScholes, PiecewiseBlackScholes
 from vajax.models.equity import Equity
+from vajax.models.foreign import Foreign, JarrowYildirim, MeanRevertingInflation
 from vajax.models.heston import Heston, PiecewiseHeston
 from vajax.models.jumps import WithJumps
 from vajax.models.local_vol import LocalVol
@@ -53,6 +57,10 @@ FAMILIES: dict[type, Family] = {
         },
     ),
     GaussianRates: Family("model", {"hull-white": HullWhite, "g2++": G2PlusPlus}),
+    Foreign: Family(
+        "model",
+        {"jarrow-yildirim": JarrowYildirim, "mean-reverting-inflation": MeanRevertingInflation},
+    ),
     Mortality: Family("model", {"makeham": Makeham}),
     Contract: Family(
         "type",
@@ -67,6 +75,11 @@ FAMILIES: dict[type, Family] = {
             "cap": Cap,
             "floor": Floor,
             "swaption": Swaption,
+            "inflation-swap": InflationSwap,
+            "inflation-cap": InflationCap,
+            "inflation-floor": InflationFloor,
+            "lpi-annuity": LPIAnnuity,
+            "funding-ratio-put": FundingRatioPut,
         },
     ),
     Behaviour: Family(

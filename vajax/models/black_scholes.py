@@ -39,16 +39,26 @@ class Lognormal(Equity):
         return gaussian_cumulant(z, self.expected_variance((), start, term))
 
     def with_rates(self, term: Array, coupling: Coupling, line: float) -> Cumulant:
-        return lambda z: self.forward_with_rates(z, jnp.zeros(()), term, coupling)
+        return self.forward_with_rates(jnp.zeros_like(term), term, coupling, line)[0]
 
-    def forward_with_rates(self, z: Array, start: Array, term: Array, coupling: Coupling) -> Array:
-        def exposure(left: Array) -> Array:
-            return time_integral(left, lambda _, left: coupling.equity(left))
+    def forward_with_rates(
+        self, start: Array, term: Array, coupling: Coupling, line: float | None
+    ) -> tuple[Cumulant, Array]:
+        def weighted(first_time: Array, last_time: Array, function: Any) -> Array:
+            """∫ volatility(t)·function(term − t) dt, piece by piece."""
+            sigma, first, last = self.spans(first_time, last_time)
+            after = (term[..., None] - last)[..., None]
+            return (sigma * time_integral(last - first, lambda _, x: function(after + x))).sum(
+                axis=-1
+            )
 
-        sigma, first, last = self.spans(start, term)
-        covariance = sigma * (exposure(term[..., None] - first) - exposure(term[..., None] - last))
-        added = 2 * covariance.sum(axis=-1) + coupling.variance(term - start)
-        return self.forward_cumulant(z, start, term) + gaussian_cumulant(z, added)
+        tenor = term - start
+        variance = self.expected_variance((), start, term) + coupling.variance(tenor)
+        variance = variance + 2 * weighted(start, term, coupling.equity)
+        quanto = weighted(
+            0 * start, start, lambda x: coupling.effects(1.0, x, tenor[..., None, None])[0]
+        )
+        return lambda z: gaussian_cumulant(z, variance), quanto
 
     def rates_under_index(self, term: Array, coupling: Coupling) -> tuple[Array, Array]:
         sigma, first, last = self.spans(jnp.zeros(()), term)

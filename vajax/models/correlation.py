@@ -9,7 +9,7 @@ from jax import Array
 
 from vajax.models.rates import GaussianRates
 from vajax.numerics.checks import CORRELATION, Checked, InputError, Rule, for_rules, quantity
-from vajax.numerics.elementary import floored, root, small_cholesky
+from vajax.numerics.elementary import floored, small_cholesky
 
 
 class Correlation(Checked):
@@ -34,12 +34,8 @@ class Correlation(Checked):
 
     def by_factor(self, rates: GaussianRates) -> tuple[Array, Array]:
         """Both correlations with each factor. One number acts through the short rate alone."""
-        _, sigma, matrix = rates.factors()
-        with_short_rate = jnp.ones(1)
-        if len(sigma) > 1:
-            with_short_rate = matrix @ sigma / root(sigma @ matrix @ sigma)
         equity_rate, vol_rate = (
-            value if value.ndim else value * with_short_rate
+            value if value.ndim else value * rates.short_rate_shares()
             for value in (self.equity_rate, self.vol_rate)
         )
         return equity_rate, vol_rate
@@ -50,15 +46,17 @@ class Correlation(Checked):
         slack = abs((1 - equity) * (1 - vol)) ** 0.5
         return both - slack, both + slack
 
-    def consistency(self, rho: Array | None, rates: GaussianRates | None) -> Iterator[Rule]:
+    def consistency(
+        self, rho: Array | None, rates: GaussianRates | None, note: str = ""
+    ) -> Iterator[Rule]:
         """The rules that all the correlations can hold together. `rho` may be a list."""
         slack = 100 * np.finfo(self.equity_rate.dtype).eps
         equity, vol, _ = self._explained(rates)
         yield Rule(
             (equity <= 1 + slack) & (vol <= 1 + slack),
             lambda: (
-                f"{self._shown()} and the correlation between the rate factors make no correlation "
-                "matrix: give values nearer zero, or one number for each."
+                f"{self._shown()}{note} and the correlations between the rate factors make no "
+                "correlation matrix: give values nearer zero, or one number for each."
             ),
         )
         if rho is None:
@@ -73,7 +71,7 @@ class Correlation(Checked):
                 low, high = Correlation(first, self.vol_rate).rho_range(None)
                 remedy = f"an equity_rate from {low:.4f} to {high:.4f}, or {remedy}"
             return (
-                f"{self._shown()} and the equity model's rho = {first:g} make no correlation "
+                f"{self._shown()}{note} and the equity model's rho = {first:g} make no correlation "
                 f"matrix: give {remedy}."
             )
 

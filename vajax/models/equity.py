@@ -104,8 +104,14 @@ class Equity(Calibratable):
         """log E[(M(term)/M(start))^z]."""
         raise NotImplementedError
 
-    def forward_with_rates(self, z: Array, start: Array, term: Array, coupling: Coupling) -> Array:
-        """`with_rates` for the return after `start`, less the variance of the bond price then."""
+    def forward_with_rates(
+        self, start: Array, term: Array, coupling: Coupling, line: float | None
+    ) -> tuple[Cumulant, Array]:
+        """`with_rates` for the return after `start`, less the variance of the bond price then.
+
+        Also what volatility adds to the log of the return's mean, through a foreign rate's drift.
+        With no `line`, only that is wanted.
+        """
         raise NotImplementedError
 
     def rates_under_index(self, term: Array, coupling: Coupling) -> tuple[Array, Array]:

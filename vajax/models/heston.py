@@ -66,7 +66,12 @@ class SquareRootVariance(Equity):
         return 2 * jnp.sqrt(self.v0) * gradient.v0
 
     def with_rates(self, term: Array, coupling: Coupling, line: float) -> Cumulant:
-        return heston_rates.correlated(self, term, coupling, line)
+        return heston_rates.correlated(self, None, term, coupling, line)[0]
+
+    def forward_with_rates(
+        self, start: Array, term: Array, coupling: Coupling, line: float | None
+    ) -> tuple[Cumulant, Array]:
+        return heston_rates.correlated(self, start, term, coupling, line)
 
     def step_constants(self, start: Array, dt: Array) -> heston_scheme.Constants:
         return heston_scheme.step_constants(self.parameters_over(start, start + dt), dt)

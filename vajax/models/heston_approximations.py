@@ -93,11 +93,11 @@ def approximate(
 
     def cumulant(z: Array) -> Array:
         def vol_rate_integrand(t: Array, left: Array) -> Array:
-            weight = volatility(model, v0, t) * coupling.vol(left)
+            weight = volatility(model, v0, t) * coupling.effects(z[..., None], left)[1]
             return weight * riccati(model, z[..., None], left)[1]
 
         constant, slope = riccati(scaled, z, term)
-        vol_rate = model.xi * (z - 1) * time_integral(term, vol_rate_integrand, nodes=8)
+        vol_rate = model.xi * time_integral(term, vol_rate_integrand, nodes=8)
         vol_rate = vol_rate / jnp.sqrt(1 + vol_rate.real**2 + vol_rate.imag**2)
         return constant + slope * v0 * scale + gaussian_cumulant(z, floored(added, 0)) + vol_rate
 

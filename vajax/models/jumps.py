@@ -65,9 +65,11 @@ class WithJumps(Equity):
     def forward_cumulant(self, z: Array, start: Array, term: Array) -> Array:
         return self.equity.forward_cumulant(z, start, term) + (term - start) * self._exponent(z)
 
-    def forward_with_rates(self, z: Array, start: Array, term: Array, coupling: Coupling) -> Array:
-        diffusion = self.equity.forward_with_rates(z, start, term, coupling)
-        return diffusion + (term - start) * self._exponent(z)
+    def forward_with_rates(
+        self, start: Array, term: Array, coupling: Coupling, line: float | None
+    ) -> tuple[Cumulant, Array]:
+        diffusion, quanto = self.equity.forward_with_rates(start, term, coupling, line)
+        return lambda z: diffusion(z) + (term - start) * self._exponent(z), quanto
 
     def step_constants(self, start: Array, dt: Array) -> Any:
         counts, mean = np.arange(_MOST_JUMPS), frozen(self.intensity * dt)[:, None]

@@ -3,13 +3,15 @@
 from collections.abc import Iterable
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from vajax.models.correlation import Correlation
 from vajax.models.curve import YieldCurve
-from vajax.models.equity import Cumulant, Equity, gaussian_cumulant
+from vajax.models.equity import Equity
+from vajax.models.foreign import Foreign
 from vajax.models.rates import Coupling, GaussianRates
 from vajax.numerics.checks import RATE, Checked, Range, Rule, quantity, require_type
 
@@ -20,7 +22,8 @@ class Market(Checked):
     """An equity index and interest rates under the risk-neutral measure.
 
     With no `rates` model, rates follow the curve's forwards. With no `correlation`, they are
-    independent of the index and its volatility. `dividend_yield` is continuous.
+    independent of the index and its volatility. `dividend_yield` is continuous. `foreign` gives the
+    index a curve of its own, which makes it an exchange rate or a price index.
     """
 
     spot: Array = quantity(LEVEL)
@@ -29,6 +32,7 @@ class Market(Checked):
     rates: GaussianRates | None = None
     correlation: Correlation | None = None
     dividend_yield: Array = quantity(RATE, default=0.0)
+    foreign: Foreign | None = eqx.field(default=None, kw_only=True)
 
     def check_structure(self) -> None:
         require_type("Market.curve", self.curve, YieldCurve, "YieldCurve.flat(0.04)")
@@ -39,15 +43,22 @@ class Market(Checked):
         )
         if self.correlation is not None:
             self.correlation.check_factors(self.rates)
+        require_type("Market.foreign", self.foreign, Foreign | None, "JarrowYildirim(curve)")
+        if self.foreign is not None:
+            self.foreign.check_equity(self.equity)
 
     def rules(self) -> Iterable[Rule]:
         if self.correlation is not None:
             yield from self.correlation.consistency(self.equity.vol_correlation(), self.rates)
+        if self.foreign is not None:
+            correlation, factors = self.foreign.correlations(self)
+            note = " (the last of each being the foreign model's with_index and with_vol)"
+            yield from correlation.consistency(self.equity.vol_correlation(), factors, note)
 
     @property
     def is_correlated(self) -> bool:
-        """Whether rates are random and a correlation is given, even of zero."""
-        return self.rates is not None and self.correlation is not None
+        """Whether any random rate has a correlation with the index, even one of zero."""
+        return self.foreign is not None or (self.rates is not None and self.correlation is not None)
 
     @property
     def fixing(self) -> Array:
@@ -57,64 +68,41 @@ class Market(Checked):
     def forward(self, term: Any) -> Array:
         """The forward price of the index for delivery at `term` years."""
         term = jnp.asarray(term, float)
-        return self.spot * jnp.exp((self.curve.zero_rate(term) - self.dividend_yield) * term)
+        lost = self.dividend_yield + (
+            0 if self.foreign is None else self.foreign.curve.zero_rate(term)
+        )
+        return self.spot * jnp.exp((self.curve.zero_rate(term) - lost) * term)
 
     def coupling(self) -> Coupling | None:
         """How rates are tied to the index; None where they are independent by construction."""
+        if self.foreign is not None:
+            return self.foreign.coupling(self)
         if self.rates is None or self.correlation is None:
             return None
         equity_rate, vol_rate = self.correlation.by_factor(self.rates)
-        return Coupling(
-            self.rates, equity_rate, vol_rate * (self.equity.vol_correlation() is not None)
-        )
+        has_noise = self.equity.vol_correlation() is not None
+        return Coupling(self.rates, equity_rate, vol_rate * has_noise, jnp.ones_like(vol_rate))
 
-    def cumulant(
-        self, term: Array, line: float = 0.5, approximation: str | None = None
-    ) -> Cumulant:
-        """z ↦ log E[(S(term) / forward)^z] under the measure of the bond that pays at `term`.
-
-        `term` has a last axis of length 1, along which z will vary on the line Re z = `line`.
-        """
-        if (coupling := self.coupling()) is None:
-            variance = jnp.zeros(()) if self.rates is None else self.rates.variance(term)
-            return lambda z: self.equity.cumulant(z, term) + gaussian_cumulant(z, variance)
-        if approximation is None:
-            return self.equity.with_rates(term, coupling, line)
-        return self.equity.approximated_with_rates(term, coupling, approximation)
-
-    def forward_cumulant(self, start: Array, term: Array) -> Cumulant:
-        """The same for the return S(term) / S(start) over its own mean."""
-        if self.rates is None:
-            return lambda z: self.equity.forward_cumulant(z, start, term)
-        at_start, coupling = self.rates.log_bond_variance(start, term), self.coupling()
-        if coupling is None:
-            variance = at_start + self.rates.variance(term - start)
-            return lambda z: (
-                self.equity.forward_cumulant(z, start, term) + gaussian_cumulant(z, variance)
-            )
-        return lambda z: (
-            self.equity.forward_with_rates(z, start, term, coupling)
-            + gaussian_cumulant(z, at_start)
-        )
-
-    def has_cumulant(self, forward_start: bool) -> bool:
-        """Whether `cumulant`, or `forward_cumulant`, is defined for this choice of models."""
-        names = (
-            ("forward_cumulant", "forward_with_rates")
-            if forward_start
-            else ("cumulant", "with_rates")
-        )
-        return self.equity.has(names[self.is_correlated])
+    def rho_range(self) -> tuple[Any, Any]:
+        """The correlations of the index with its volatility that the others leave possible."""
+        if self.foreign is not None:
+            correlation, factors = self.foreign.correlations(self)
+            return correlation.rho_range(factors)
+        return (-1.0, 1.0) if self.correlation is None else self.correlation.rho_range(self.rates)
 
     def has_gaussian_rates_under_index(self) -> bool:
         """Whether rates stay Gaussian with the index as numeraire."""
+        if self.foreign is not None and not self.foreign.is_traded:
+            return False
         return not self.is_correlated or self.equity.has("rates_under_index")
 
     def rates_under_index(self, term: Array) -> tuple[Array, Array]:
         """The mean and covariance of the rate factors at `term`, with the index as numeraire."""
-        if (coupling := self.coupling()) is not None:
-            return self.equity.rates_under_index(term, coupling)
         assert self.rates is not None
+        if (coupling := self.coupling()) is not None:
+            mean, covariance = self.equity.rates_under_index(term, coupling)
+            count = self.rates.factor_count
+            return mean[:count], covariance[:count, :count]
         covariance = self.rates.factor_covariance(term)
         return jnp.zeros(len(covariance)), covariance
 

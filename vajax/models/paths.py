@@ -27,6 +27,8 @@ class Paths(eqx.Module):
     rate_factors: tuple[Array, ...] = ()
     #: The running sum of the volatility's surprises, a martingale.
     surprises: Array | None = None
+    #: With a second curve, two more: the index's martingale part, and that curve's Brownian motion.
+    foreign: tuple[Array, Array] | None = None
 
     def at(self, dates: Any) -> "Paths":
         """The same scenarios at some of the dates, given as positions or a slice."""

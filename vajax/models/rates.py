@@ -14,7 +14,7 @@ from jax import Array
 
 from vajax.models.calibratable import Calibratable
 from vajax.numerics.checks import CORRELATION, Range, quantity
-from vajax.numerics.elementary import decay_integral, root, small_cholesky
+from vajax.numerics.elementary import decay_integral, floored, root, small_cholesky
 from vajax.numerics.quadrature import gauss_legendre, graded
 
 REVERSION = Range(-0.2, 20, "a speed of mean reversion per year")
@@ -33,6 +33,7 @@ class Factors(NamedTuple):
 class RateStep(NamedTuple):
     """Constants of an exact step, each with a leading axis of steps."""
 
+    reversion: Array
     decay: Array
     duration: Array
     #: The loading of a factor's integral on its own normalised Brownian step.
@@ -40,6 +41,20 @@ class RateStep(NamedTuple):
     #: Its loadings on normals that are independent of every Brownian step.
     on_bridges: Array
     brownian_size: Array
+
+    def take(
+        self, state: list[Array], brownian: list[Array], bridges: list[Array]
+    ) -> tuple[list[Array], list[Array]]:
+        """The factors after one step, and the integral of each over it."""
+        after, integrals = [], []
+        for i, factor in enumerate(state):
+            surprise = self.on_brownian[i] * brownian[i] + sum(
+                self.on_bridges[i, j] * bridges[j] for j in range(i + 1)
+            )
+            shock = self.brownian_size[i] * brownian[i] - self.reversion[i] * surprise
+            after.append(self.decay[i] * factor + shock)
+            integrals.append(self.duration[i] * factor + surprise)
+        return after, integrals
 
 
 class GaussianRates(Calibratable):
@@ -64,6 +79,11 @@ class GaussianRates(Calibratable):
         """The instantaneous variance of a bond `left` years before it pays."""
         loadings = self.bond_volatilities(left)
         return ((loadings @ self.factors().correlation) * loadings).sum(axis=-1)
+
+    def short_rate_shares(self) -> Array:
+        """The correlation of each factor's Brownian motion with the short rate's."""
+        _, sigma, matrix = self.factors()
+        return jnp.ones(1) if len(sigma) == 1 else matrix @ sigma / root(self.short_variance_rate())
 
     def short_variance_rate(self) -> Array:
         """The instantaneous variance of the short rate."""
@@ -99,27 +119,13 @@ class GaussianRates(Calibratable):
         shape = jnp.einsum("q,sqi,sqj->sij", weights, centred, centred)
         size = sigma * root(dt)[:, None]
         return RateStep(
+            reversion=jnp.broadcast_to(reversion, size.shape),
             decay=jnp.exp(-reversion * dt[:, None]),
             duration=self.durations(dt),
             on_brownian=size * mean,
             on_bridges=size[..., None] * small_cholesky(shape * correlation),
             brownian_size=size,
         )
-
-    def step(
-        self, state: list[Array], constants: RateStep, brownian: list[Array], bridges: list[Array]
-    ) -> tuple[list[Array], Array]:
-        """The factors after a step, and their summed integral over it."""
-        reversion = self.factors().reversion
-        after, integrals = [], []
-        for i, factor in enumerate(state):
-            surprise = constants.on_brownian[i] * brownian[i] + sum(
-                constants.on_bridges[i, j] * bridges[j] for j in range(i + 1)
-            )
-            shock = constants.brownian_size[i] * brownian[i] - reversion[i] * surprise
-            after.append(constants.decay[i] * factor + shock)
-            integrals.append(constants.duration[i] * factor + surprise)
-        return after, sum(integrals[1:], integrals[0])
 
 
 class HullWhite(GaussianRates):
@@ -191,15 +197,27 @@ class Coupling(NamedTuple):
     rates: GaussianRates
     equity_rate: Array
     vol_rate: Array
+    #: 1 for each factor that discounts, and 0 for a foreign one that only moves the index.
+    discounting: Array
 
     def equity(self, left: Array) -> Array:
-        """The covariance rate of the index's Brownian motion with minus the log bond price."""
+        """The covariance rate of the index's Brownian motion with what rates add to the forward."""
         return self.rates.bond_volatilities(left) @ self.equity_rate
-
-    def vol(self, left: Array) -> Array:
-        """The same for the volatility's Brownian motion."""
-        return self.rates.bond_volatilities(left) @ self.vol_rate
 
     def variance(self, term: Array) -> Array:
         """What rates alone add to the variance of the log forward."""
         return self.rates.variance(term)
+
+    def effects(self, z: Any, left: Array, tenor: Array | None = None) -> tuple[Array, Array]:
+        """What rates do to E[X^z] under the forward measure, for each unit of volatility.
+
+        The first is added to the exponent's rate of growth, and the second to the drift of the
+        volatility's Brownian motion. X is the index, or its return over the last `tenor` years.
+        """
+        bond = loading = self.rates.bond_volatilities(left)
+        potential = z * (z - 1) * (bond @ self.equity_rate)
+        if tenor is not None:
+            loading = bond - self.rates.bond_volatilities(floored(left - tenor, 0))
+            quanto = loading @ ((1 - self.discounting) * self.equity_rate)
+            potential = jnp.where(left > tenor, -z * quanto, potential)
+        return potential, z * (loading @ self.vol_rate) - bond @ (self.discounting * self.vol_rate)

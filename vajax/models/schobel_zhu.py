@@ -70,17 +70,43 @@ class SchobelZhu(Equity):
     def forward_cumulant(self, z: Array, start: Array, term: Array) -> Array:
         return solve(self._parameters, z, term - start, None).log_mean_exp(*self._law(start))
 
-    def forward_with_rates(self, z: Array, start: Array, term: Array, coupling: Coupling) -> Array:
-        def pull(maturity: Array) -> Array:
-            after = (maturity - start)[..., None]
+    def forward_with_rates(
+        self, start: Array, term: Array, coupling: Coupling, line: float | None
+    ) -> tuple[Cumulant, Array]:
+        # Before the start, rates shift the volatility's drift and add a multiple of it to the
+        # exponent. Both are linear in z, and the volatility stays Gaussian.
+        tenor, xi, kappa = (term - start)[..., None], self.xi, self.kappa
+
+        def lasting(left: Array) -> Array:
+            """What a unit of volatility, `left` years before the start, adds to the log return."""
+            after = tenor[..., None]
             return time_integral(
-                start, lambda _, left: jnp.exp(-self.kappa * left) * coupling.vol(after + left)
+                left,
+                lambda t, rest: jnp.exp(-kappa * t) * coupling.effects(1.0, after + rest, after)[0],
+                16,
             )
 
-        # The forward measure, and the bond price at the start, both shift the volatility's mean.
+        def integrands(_: Array, left: Array) -> Array:
+            weight, decay = lasting(left), jnp.exp(-kappa * left)
+            at_zero, at_one = (xi * coupling.effects(z, tenor + left, tenor)[1] for z in (0.0, 1.0))
+            slope = at_one - at_zero + xi**2 * weight
+            exponent = (
+                weight * (kappa * self.theta + at_zero),
+                weight * (slope - xi**2 * weight / 2),
+            )
+            return jnp.stack([decay * at_zero, decay * slope, *exponent])
+
+        shift, shift_slope, linear, square = time_integral(start, integrands)
+        linear = linear + self.sigma0 * lasting(start[..., None])[..., 0]
         mean, variance = self._law(start)
-        mean = mean + self.xi * ((z - 1) * pull(term) - z * pull(start))
-        return solve(self._parameters, z, term - start, coupling).log_mean_exp(mean, variance)
+
+        def cumulant(z: Array) -> Array:
+            later = solve(self._parameters, z, term - start, coupling)
+            return later.log_mean_exp(mean + shift + z * shift_slope, variance) + square * z * (
+                z - 1
+            )
+
+        return cumulant, linear + square
 
     def _law(self, time: Array) -> tuple[Array, Array]:
         mean = self.theta + (self.sigma0 - self.theta) * jnp.exp(-self.kappa * time)

@@ -72,7 +72,7 @@ def solve(model: Parameters, z: Array, term: Array, coupling: Coupling | None) -
         along = z[..., None]
         r = _Roots.of(model, along, left)
         own, extra = _linear(model, along, r), _linear_from_rates(model, along, left, r, coupling)
-        drift = xi * (along - 1) * coupling.vol(left)
+        drift = xi * coupling.effects(along, left)[1]
         return pull * extra + drift * (own + extra) + xi**2 * extra * (own + extra / 2)
 
     constant += time_integral(term, added, _TIME_NODES) + gaussian_cumulant(
@@ -98,7 +98,10 @@ def _linear_from_rates(
         between = exp(-slower * left) * decay_integral(r.root + a - 2 * slower, left)
         growing = (duration - between) / r.root
         falling = r.decay * (decay_integral(r.root + a, left) - duration * r.decay) / r.root
-        odd = r.speed * coupling.equity_rate[i] + model.xi * (z - 1) * coupling.vol_rate[i]
+        odd = (
+            r.speed * coupling.equity_rate[i]
+            + model.xi * (z - coupling.discounting[i]) * coupling.vol_rate[i]
+        )
         total += sigma[i] * (
             coupling.equity_rate[i] * (growing + falling) + odd * (growing - falling) / r.root
         )

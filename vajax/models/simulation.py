@@ -11,6 +11,7 @@ from vajax.models.correlation import Loadings, loadings
 from vajax.models.equity import EquityStep
 from vajax.models.market import Market
 from vajax.models.paths import Paths
+from vajax.models.rates import RateStep
 from vajax.numerics.elementary import TINY, floored, root
 from vajax.numerics.noise import Noise
 from vajax.numerics.tracing import plus_slope
@@ -45,6 +46,9 @@ class _State(NamedTuple):
     rate_integral: Array
     surprises: Array
     score: Array
+    #: A foreign factor's integral, and its summed Brownian steps.
+    foreign_integral: Array
+    foreign_shocks: Array
 
 
 class _Inputs(NamedTuple):
@@ -75,19 +79,21 @@ def simulate(
     dt, equity = jnp.diff(times), market.equity
     convexity = jnp.zeros_like(times) if market.rates is None else market.rates.variance(times) / 2
     forward = market.forward(times).at[0].set(market.fixing)
-    log_centre = jnp.log(forward) + convexity
+    growth = convexity if market.foreign is None else market.foreign.log_convexity(market, times)
+    log_centre = jnp.log(forward) + growth
+    rates, mixing = _rate_constants(market, times)
     inputs = _Inputs(
         dt=dt,
         equity=equity.step_constants(times[:-1], dt),
-        rates=None if market.rates is None else market.rates.step_constants(dt),
-        mixing=_loadings(market, times),
+        rates=rates,
+        mixing=mixing,
         noise=noise,
         log_centre=(log_centre[:-1], log_centre[1:]),
     )
     zeros = jnp.zeros(noise[0].normal.shape[1:], times.dtype)
     volatility = equity.observe(equity.initial_state(), jnp.log(market.spot))
     volatility = jax.tree.map(lambda value: value + zeros, volatility)
-    start = _State(zeros, volatility, [zeros] * _factor_count(market), zeros, zeros, zeros)
+    start = _State(zeros, volatility, [zeros] * _factor_count(market), *[zeros] * 5)
 
     @partial(jax.checkpoint, prevent_cse=False)
     def step(state: _State, step_inputs: _Inputs) -> tuple[_State, None]:
@@ -103,34 +109,56 @@ def simulate(
     history = jax.tree.map(lambda first, rest: jnp.vstack([first, rest]), start, later)
     _, first, first_size = _step(market, variant, start, jax.tree.map(lambda x: x[0], inputs))
 
-    discount, log_growth = market.curve.discount(times[::stride])[:, None], history.log_martingale
+    discount = market.curve.discount(times[::stride])[:, None]
     if market.rates is not None:
-        rate_growth = history.rate_integral + convexity[::stride, None]
-        discount, log_growth = discount * jnp.exp(-rate_growth), log_growth + rate_growth
-    index = forward[::stride, None] * jnp.exp(log_growth)
+        discount = discount * jnp.exp(-history.rate_integral - convexity[::stride, None])
+    index = forward[::stride, None] * jnp.exp(_log_growth(market, history) + growth[::stride, None])
     paths = Paths(
         times=times[::stride],
         index=lax.stop_gradient(index) if variant.hold_index else index,
         discount=discount,
         volatility_state=history.volatility,
-        rate_factors=tuple(history.factors),
+        rate_factors=tuple(history.factors[: _nominal_count(market)]),
         surprises=None if first.surprise is None else history.surprises,
+        foreign=None
+        if market.foreign is None
+        else (market.spot * jnp.exp(history.log_martingale), history.foreign_shocks),
     )
     score = end.score if first.score is not None or variant.hold_index else None
     return Simulation(paths, score, first_size, noise[0].normal[0].astype(times.dtype))
 
 
-def _factor_count(market: Market) -> int:
+def _nominal_count(market: Market) -> int:
     return 0 if market.rates is None else market.rates.factor_count
 
 
-def _loadings(market: Market, times: Array) -> Loadings | None:
-    if market.rates is None:
-        return None
-    rho, coupling = market.equity.vol_correlation_over(times[:-1], times[1:]), market.coupling()
-    zeros = jnp.zeros(_factor_count(market))
-    equity_rate, vol_rate = (zeros, zeros) if coupling is None else coupling[1:]
-    return jax.vmap(partial(loadings, market.rates), (0, None, None))(rho, equity_rate, vol_rate)
+def _factor_count(market: Market) -> int:
+    return _nominal_count(market) + (market.foreign is not None)
+
+
+def _log_growth(market: Market, state: _State) -> Array:
+    """What shocks have added to the log index."""
+    growth = state.log_martingale
+    if market.rates is not None and (market.foreign is None or market.foreign.is_traded):
+        growth = growth + state.rate_integral
+    return growth if market.foreign is None else growth + state.foreign_integral
+
+
+def _rate_constants(market: Market, times: Array) -> tuple[RateStep | None, Loadings | None]:
+    """By step, the law of all Gaussian factors and their ties to the index."""
+
+    def one_step(start: Array, end: Array) -> tuple[RateStep, Loadings]:
+        coupling = market.coupling()
+        if market.foreign is not None:
+            coupling = market.foreign.coupling(market, start, end)
+        zeros = jnp.zeros(_factor_count(market))
+        rates: Any = market.rates if coupling is None else coupling.rates
+        equity_rate, vol_rate = (zeros, zeros) if coupling is None else coupling[1:3]
+        rho = market.equity.vol_correlation_over(start, end)
+        constants = jax.tree.map(lambda x: x[0], rates.step_constants((end - start)[None]))
+        return constants, loadings(rates, rho, equity_rate, vol_rate)
+
+    return jax.vmap(one_step)(times[:-1], times[1:]) if _factor_count(market) else (None, None)
 
 
 def _step(
@@ -140,45 +168,73 @@ def _step(
     drivers = 1 + market.equity.drivers
     equity = market.equity.step(state.volatility, inputs.equity, inputs.noise[1:drivers])
     normals = [draw.normal.astype(inputs.dt.dtype) for draw in inputs.noise]
-    own, bridges = normals[drivers::2], normals[drivers + 1 :: 2]
-    own_size, shock = root(equity.variance), 0.0
-    factors, rate_integral, mixing = state.factors, state.rate_integral, inputs.mixing
-
-    if market.rates is not None and mixing is not None:
-        brownian = [_combine(row, own) for row in mixing.rates_on_own]
-        if market.correlation is not None:
-            share = jnp.sum(mixing.equity_on_rates**2)
-            exposure = _rate_exposure(equity, inputs.dt, share)
-            shock = exposure * _combine(mixing.equity_on_rates, own)
-            whole_size, own_size = own_size, root(equity.variance - exposure**2 * share)
-            if variant.uncorrelated:
-                # Rotate the rates' normals until they are at right angles to the index's.
-                turn = exposure / whole_size * (shock / (whole_size + own_size) + normals[0])
-                own = [z - mixing.equity_on_rates[i] * turn for i, z in enumerate(own)]
-                brownian = [_combine(row, own) for row in mixing.rates_alone]
-            elif equity.driver is not None:
-                on_vol = mixing.rates_on_vol
-                brownian = [step + on_vol[i] * equity.driver for i, step in enumerate(brownian)]
-        factors, integral = market.rates.step(factors, inputs.rates, brownian, bridges)
-        rate_integral = rate_integral + integral
+    after, own_size, shock = state, root(equity.variance), jnp.zeros(())
+    if inputs.rates is not None and inputs.mixing is not None:
+        own, bridges = normals[drivers::2], normals[drivers + 1 :: 2]
+        brownian = [_combine(row, own) for row in inputs.mixing.rates_on_own]
+        if market.is_correlated:
+            brownian, shock, own_size = _correlate(equity, inputs, variant, own, normals[0])
+        after = _move_rates(market, state, equity, inputs, brownian, bridges)
 
     log_return = equity.drift - equity.variance / 2 + shock + own_size * normals[0]
-    log_martingale = state.log_martingale + log_return
-    log_index = inputs.log_centre[1] + log_martingale + rate_integral
+    after = after._replace(log_martingale=state.log_martingale + log_return)
+    log_index = inputs.log_centre[1] + _log_growth(market, after)
     score = state.score + (0 if equity.score is None else equity.score)
     if variant.hold_index:
-        move = log_index - (inputs.log_centre[0] + state.log_martingale + state.rate_integral)
+        move = log_index - (inputs.log_centre[0] + _log_growth(market, state))
         score = plus_slope(plus_slope(score, normals[0] / own_size, move), -1 / own_size, own_size)
         log_index = lax.stop_gradient(log_index)
-    after = _State(
-        log_martingale=log_martingale,
+    after = after._replace(
         volatility=market.equity.observe(equity.state, log_index),
-        factors=factors,
-        rate_integral=rate_integral,
         surprises=state.surprises + (0 if equity.surprise is None else equity.surprise),
         score=score,
     )
     return after, equity, own_size
+
+
+def _correlate(
+    equity: EquityStep, inputs: Any, variant: Variant, own: list[Array], index_normal: Array
+) -> tuple[list[Array], Array, Array]:
+    """The factors' Brownian steps, the index's shock from them, and the size of its own noise."""
+    mixing = inputs.mixing
+    share = jnp.sum(mixing.equity_on_rates**2)
+    exposure = _rate_exposure(equity, inputs.dt, share)
+    shock = exposure * _combine(mixing.equity_on_rates, own)
+    whole_size, own_size = root(equity.variance), root(equity.variance - exposure**2 * share)
+    if variant.uncorrelated:
+        # Rotate the rates' normals until they are at right angles to the index's.
+        turn = exposure / whole_size * (shock / (whole_size + own_size) + index_normal)
+        turned = [z - mixing.equity_on_rates[i] * turn for i, z in enumerate(own)]
+        return [_combine(row, turned) for row in mixing.rates_alone], shock, own_size
+    brownian = [_combine(row, own) for row in mixing.rates_on_own]
+    if equity.driver is not None:
+        brownian = [
+            step + mixing.rates_on_vol[i] * equity.driver for i, step in enumerate(brownian)
+        ]
+    return brownian, shock, own_size
+
+
+def _move_rates(
+    market: Market,
+    state: _State,
+    equity: EquityStep,
+    inputs: Any,
+    brownian: list[Array],
+    bridges: list[Array],
+) -> _State:
+    if market.foreign is not None:
+        state = state._replace(foreign_shocks=state.foreign_shocks + root(inputs.dt) * brownian[-1])
+        if market.foreign.is_traded:
+            # A foreign rate is driftless under its own measure, which is not ours.
+            quanto = market.foreign.with_index * _rate_exposure(equity, inputs.dt, jnp.zeros(()))
+            brownian = [*brownian[:-1], brownian[-1] - quanto]
+    factors, integrals = inputs.rates.take(state.factors, brownian, bridges)
+    count = _nominal_count(market)
+    return state._replace(
+        factors=factors,
+        rate_integral=sum(integrals[:count], state.rate_integral),
+        foreign_integral=sum(integrals[count:], state.foreign_integral),
+    )
 
 
 def _combine(weights: Array, normals: list[Array]) -> Any:

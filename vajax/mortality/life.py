@@ -1,13 +1,18 @@
 """The insured life."""
 
+import math
 from collections.abc import Iterable
+from typing import Any
 
 import equinox as eqx
 from jax import Array
 
 from vajax.mortality.base import AGE, Mortality
 from vajax.mortality.makeham import Makeham
-from vajax.numerics.checks import YEARS, Checked, Rule, quantity, require_type
+from vajax.numerics.checks import YEARS, Checked, InputError, Rule, quantity, require_type
+from vajax.numerics.tracing import known
+
+_LAST_AGE = 121
 
 
 class Life(Checked):
@@ -30,3 +35,14 @@ class Life(Checked):
     def survival(self, years: Array) -> Array:
         """The probability of being alive `years` from today."""
         return self.mortality.cohort_survival(self.age, years, self.years_since_selection)
+
+
+def years_to_last_age(owner: str, life: Any, duration: Any) -> int:
+    """A term from issue, in whole years, that no one outlives: what `term=None` stands for."""
+    age = known(life.age) if isinstance(life, Life) else None
+    if age is None:
+        raise InputError(
+            f"{owner}.term = None means for life, which needs a life of known age: give "
+            "life=Life(age=65), or a term in years."
+        )
+    return math.ceil(duration + max(_LAST_AGE - age, 1))

@@ -53,7 +53,9 @@ def wave_integral(values: Array, frequency: Array, phase: Array) -> Array:
     # A loop, not an expression: its derivatives then compile ten times sooner.
     def horner_step(sums: list[Array], rows: Array) -> tuple[list[Array], None]:
         pairs: Any = [part[:, half] for half in range(2) for part in (rows.real, rows.imag)]
-        return [t * x + jnp.where(slow, *pair) for t, pair in zip(sums, pairs, strict=True)], None
+        return [
+            t * x + jnp.where(slow, pair[0], pair[1]) for t, pair in zip(sums, pairs, strict=True)
+        ], None
 
     def turned(real: Array, imaginary: Array, angle: Array) -> Array:
         cos, sin = cos_sin(angle)

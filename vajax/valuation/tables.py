@@ -102,7 +102,7 @@ def _flow_names(policy: VariableAnnuity) -> tuple[str, ...]:
     return ("in_force", "account", *policy.part_names, "net", *_BENEFITS)
 
 
-def _flows(policy: VariableAnnuity, result: Projection) -> dict[str, Array]:
+def _flows(policy: VariableAnnuity, result: Projection) -> dict[str, Any]:
     """Each flow as [periods, paths], with maturity's in the last period."""
     in_force = by_date(result.states.in_force)
     final = (jnp.arange(len(in_force)) == len(in_force) - 1)[:, None]

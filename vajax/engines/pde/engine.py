@@ -64,7 +64,9 @@ class PDE(DeterministicEngine):
     def refusal(self, contract: Contract, market: Market) -> str | None:
         if not market.equity.has("diffusion"):
             return f"{type(market.equity).__name__} has no diffusion equation"
-        if market.rates is not None and market.rates.factor_count > 1:
+        if market.foreign is not None or (
+            market.rates is not None and market.rates.factor_count > 1
+        ):
             return "its grid has room for one rate factor"
         if isinstance(contract, Policy):
             return _obstacle(contract.annuity)

@@ -96,7 +96,7 @@ def _operators(
     index_vol, state_drift, state_vol = market.equity.diffusion(state, *span)
     equity_vol = holding.share * jnp.broadcast_to(index_vol, mesh.shape[STATE_AXIS])
     coupling = market.coupling()
-    equity_rate, vol_rate = (0.0, 0.0) if coupling is None else (x[0] for x in coupling[1:])
+    equity_rate, vol_rate = (0.0, 0.0) if coupling is None else (x[0] for x in coupling[1:3])
     short_rate, bond_vol, others = jnp.zeros(1), jnp.zeros(()), []
 
     if market.rates is not None and mesh.rate is not None:

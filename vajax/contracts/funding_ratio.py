@@ -1,0 +1,48 @@
+"""A put on a pension fund's funding ratio."""
+
+import equinox as eqx
+from jax import Array
+
+from vajax.contracts.annuity import FEE, Policy, VariableAnnuity
+from vajax.contracts.fund import Fund
+from vajax.contracts.income import Shortfall
+from vajax.numerics.checks import (
+    AMOUNT,
+    YEARS,
+    Range,
+    as_static_float,
+    quantity,
+    require_static,
+    require_type,
+)
+
+
+class FundingRatioPut(Policy):
+    """Tops a fund's `assets` up to `strike` times its liabilities in `term` years.
+
+    `liabilities` are the expected pensions at the term and each year after, such as a pension times
+    `table.survival(age, term + arange(60))`. They are valued on the curve at the term. The assets
+    are the index, or a `Fund`, with dividends reinvested. Van Haastrecht (2011).
+    """
+
+    assets: Array = quantity(AMOUNT)
+    liabilities: Array = quantity(AMOUNT, ndim=(1,))
+    term: float = eqx.field(static=True, converter=as_static_float)
+    strike: Array = quantity(Range(0, 5, "a funding ratio", decimal=True), default=1.0)
+    fund: Fund | None = None
+    fee: Array = quantity(FEE, default=0.0, kw_only=True)
+
+    def check_structure(self) -> None:
+        require_static("FundingRatioPut.term", self.term, YEARS)
+        require_type("FundingRatioPut.fund", self.fund, Fund | None, "Fund(equity_share=0.4)")
+
+    @property
+    def annuity(self) -> VariableAnnuity:
+        return VariableAnnuity(
+            premium=self.assets,
+            term=self.term,
+            fee=self.fee,
+            riders=(Shortfall(payments=self.strike * self.liabilities),),
+            fund=self.fund,
+            reinvest_dividends=True,
+        )
