@@ -2,14 +2,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile -q
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: $(VENV)/.has-run
 	$(BIN)/vajax demo
 
 test: $(VENV)/.has-dev
-	$(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile -q
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/.has-dev
+	$(PYTEST)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -1,11 +1,22 @@
 import os
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _share_compiled_code(tmp_path_factory, worker_id):
+    """Compiling is most of a run, so its workers share one fresh cache."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tmp_path_factory.getbasetemp()
+        shared = folder if worker_id == "master" else folder.parent
+        jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @pytest.fixture(scope="session")

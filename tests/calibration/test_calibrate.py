@@ -101,13 +101,18 @@ def test_black_scholes_fits_the_weighted_mean():
     assert fit.market.equity.sigma == approx(0.275)
 
 
+@pytest.mark.slow
 def test_quoted_forwards_override_the_dividend_yield():
     quotes = vx.VolQuotes(QUOTES.terms, QUOTES.strikes, QUOTES.vols, MARKET.forward(QUOTES.terms))
     paying = eqx.tree_at(lambda m: m.dividend_yield, MARKET, MARKET.dividend_yield + 0.05)
     assert 177.2 < sum_of_squares(vx.calibrate(paying, quotes)) < 177.3
 
 
-@pytest.mark.parametrize("optimiser", [optax.lbfgs(), optax.adam(0.1)], ids=["lbfgs", "adam"])
+@pytest.mark.parametrize(
+    "optimiser",
+    [pytest.param(optax.lbfgs(), marks=pytest.mark.slow), optax.adam(0.1)],
+    ids=["lbfgs", "adam"],
+)
 def test_optax_optimisers(optimiser):
     fit = vx.calibrate(MARKET, QUOTES, optimiser=optimiser)
     print(fit.status, fit.steps)
@@ -115,6 +120,7 @@ def test_optax_optimisers(optimiser):
     assert sum_of_squares(fit) < 177.3
 
 
+@pytest.mark.slow
 def test_rho_stays_consistent_with_the_other_correlations():
     truth = hybrid(
         {"v0": 0.04, "kappa": 1, "theta": 0.05, "xi": 0.38, "rho": -0.9}, equity_rate=0.0

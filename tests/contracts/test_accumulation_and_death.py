@@ -132,6 +132,7 @@ def test_roll_up_can_be_annual_and_can_stop():
     assert claim(vx.RollUp(0.1, annual=True)) == approx(121)
 
 
+@pytest.mark.slow
 def test_fourier_and_simulation_agree_in_every_part_and_greek():
     market = heston(STICKY, dividend_yield=0.01)
     ours, exact = vx.greeks(ROLL_UP, market, ENGINE), vx.greeks(ROLL_UP, market)
@@ -206,6 +207,7 @@ def test_an_empty_account_is_paid_its_guarantee(engine):
     )
 
 
+@pytest.mark.slow
 def test_a_life_that_outlasts_its_table_has_a_finite_gradient():
     contract = policy(
         vx.GMDB(), term=5, life=vx.Life(60, vx.LifeTable([0.5, 1.0], 60)), account=0.0

@@ -39,6 +39,7 @@ def test_closed_form_on_the_pensioner_table(data_folder, rate, value):
     assert (result.value, result.method) == (approx(value, rel=1e-5), "closed-form")
 
 
+@pytest.mark.slow
 def test_closed_form_agrees_with_simulation_and_differences():
     market = black_scholes(
         0.26, 0.045, rates=MARKET.rates, correlation=MARKET.correlation, dividend_yield=0.01
@@ -112,6 +113,7 @@ def test_benhamou_gauthier_form_is_the_best_of_cash_and_annuity_on_the_greater_a
     assert_within_errors(ours.value, ours.stderr, expected, absolute=1e-3)
 
 
+@pytest.mark.slow
 def test_deelstra_rayee_rider_against_their_formula_as_a_path_payoff():
     alive = LIFE.mortality.survival(65, np.arange(60))
 

@@ -107,6 +107,7 @@ def test_dynamic_lapse_greeks_match_differences_and_the_pde():
     assert_same_greeks(greeks, vx.greeks(policy, black_scholes(), vx.PDE()), relative=0.002)
 
 
+@pytest.mark.slow
 def test_reinvested_dividends_and_a_bond_fund_earn_the_short_rate():
     market = black_scholes(rates=vx.HullWhite(0.05, 0.02), dividend_yield=0.03)
     fund = {"fund": vx.Fund(0.4, bond_term=10), "reinvest_dividends": True}
@@ -114,6 +115,7 @@ def test_reinvested_dividends_and_a_bond_fund_earn_the_short_rate():
     assert_within_errors(result.value, result.stderr, -100 * (1 - np.exp(-0.1)))
 
 
+@pytest.mark.slow
 def test_a_users_payoff_and_its_own_numbers():
     class Asian(eqx.Module):
         strike: jax.Array

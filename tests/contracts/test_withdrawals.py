@@ -151,6 +151,7 @@ def test_fung_ignatieva_sherris(rate, sigma, payout, vol, price_of_risk, printed
     assert printed is None or fee == approx(printed, abs=0.03)
 
 
+@pytest.mark.slow
 def test_every_feature_that_the_pde_takes_agrees_with_simulation():
     policy = vx.VariableAnnuity(
         100.0,

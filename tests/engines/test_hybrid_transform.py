@@ -53,6 +53,7 @@ def test_vol_rate_correlation_against_simulation_and_the_pde(parameters, correla
 
 
 @pytest.mark.parametrize("correlation", [-0.9, 0.6])
+@pytest.mark.slow
 def test_constant_variance_is_black_scholes_hull_white(correlation):
     options = vx.Put([[50.0], [100.0], [250.0]], [0.02, 1.0, 30.0])
     market = hybrid(
@@ -103,6 +104,7 @@ def test_grzelak_oosterlee_volatilities(xi, vols):
     assert_allclose(vx.implied_vol(calls, market, prices), vols, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_uncorrelated_model_as_a_control():
     put, market = vx.Put(100.0, 5.0), hybrid(sigma=0.01, vol_rate=-0.1)
     plain, controlled = (

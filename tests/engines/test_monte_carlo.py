@@ -74,6 +74,7 @@ def test_gamma_is_not_zero():
     assert greeks.stderr.gamma < 0.0003
 
 
+@pytest.mark.slow
 def test_rate_and_correlation_greeks_under_black_scholes():
     market = black_scholes(rates=vx.HullWhite(0.05, 0.02), correlation=vx.Correlation(-0.4))
     ours, exact = vx.greeks(PUT, market, vx.MonteCarlo(100_000, 1)), vx.greeks(PUT, market)
@@ -83,6 +84,7 @@ def test_rate_and_correlation_greeks_under_black_scholes():
         assert_within_errors(estimate, error, reference, absolute=1e-9)
 
 
+@pytest.mark.slow
 def test_standard_errors_are_honest():
     market = heston(STICKY)
     runs = [vx.greeks(vx.Put(100.0, 2.0), market, vx.MonteCarlo(8192, key=k)) for k in range(60)]
@@ -92,6 +94,7 @@ def test_standard_errors_are_honest():
         assert values.std(ddof=1) / np.sqrt(np.mean(errors**2)) == approx(1, abs=4 * 0.09)
 
 
+@pytest.mark.slow
 def test_step_bias_in_gamma_vanishes_with_the_step():
     # Variance stuck at zero gives the index a sharp peak, which monthly steps miss by 3% here.
     put, market = vx.Put(100.0, 2.0), heston(STICKY)
@@ -128,6 +131,7 @@ def test_grad_jvp_and_jit_agree_with_greeks():
     assert jax.jit(vx.price)(put, market, engine).value == approx(greeks.value, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_theta_comes_from_the_grid():
     def theta(engine):
         return jax.grad(lambda term: vx.price(vx.Put(100.0, term), black_scholes(), engine).value)

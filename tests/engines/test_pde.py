@@ -20,6 +20,7 @@ COARSE = vx.PDE(120, 24, balance_nodes=11, time_steps=40)
 PUT = vx.Put(100.0, 15.0)
 
 
+@pytest.mark.slow
 def test_an_array_of_options_and_its_greeks():
     calls = vx.Call([90.0, 103.0], [[0.0], [1 / 365], [0.5], [40.0]])
     market = black_scholes(0.3, dividend_yield=0.01)
@@ -101,6 +102,7 @@ def test_optimal_surrender_against_a_binomial_tree():
         vx.price(policy, black_scholes(), vx.MonteCarlo())
 
 
+@pytest.mark.slow
 def test_optimal_behaviour_under_heston():
     def policy(penalty, behaviour=vx.Optimal(surrender=True), charge=0.1):  # noqa: B008
         terms = {"behaviour": behaviour, "surrender_charges": charge, "periods_per_year": 1}

@@ -56,6 +56,7 @@ def test_schobel_zhu_annuity_options(data_folder, rate, value):
     assert (result.value, result.method) == (approx(value, rel=1e-5), "closed-form")
 
 
+@pytest.mark.slow
 def test_two_factor_annuity_option():
     option = vx.GuaranteedAnnuityOption(100.0, 10, 0.08, vx.Life(55))
     model = schobel_zhu_hull_white(vx.G2PlusPlus(0.5, 0.012, 0.03, 0.011, -0.7))
@@ -88,6 +89,7 @@ def test_merton_is_a_poisson_mixture_of_black_scholes(log_sd):
     assert_allclose(ours.value, stats.poisson.pmf(counts[:, 0], 1.5) @ calls, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_bates_fits_the_dax():
     start, quotes = dax()
     equity = vx.WithJumps(vx.Heston(0.0433, 1.0, 0.0433, 1.0, 0.0), 1.1098, -0.1285, 0.1702)
@@ -121,6 +123,7 @@ def test_term_structure_from_implied_volatilities():
         vx.PiecewiseBlackScholes.from_implied_vols([1, 2], [0.3, 0.2])
 
 
+@pytest.mark.slow
 def test_forward_start_limits():
     forward = vx.price(vx.ForwardStartPut(1.05, 2, 5), black_scholes(dividend_yield=0.01)).value
     today = vx.price(vx.Put(105.0, 3.0), black_scholes(dividend_yield=0.01)).value

@@ -1,4 +1,4 @@
-"""The same checks on every equity model, each under one kind of rates."""
+"""The same checks on every equity model, with certain rates and with correlated ones."""
 
 import equinox as eqx
 import jax
@@ -16,22 +16,27 @@ ONE_FACTOR = vx.HullWhite(0.1, 0.02), vx.Correlation(0.3, -0.25)
 TWO_FACTORS = vx.G2PlusPlus(0.6, 0.02, 0.05, 0.02, -0.5), vx.Correlation([0.1, 0.3], [0.2, -0.2])
 HESTON = vx.Heston(0.05, 1.2, 0.06, 0.5, -0.6)
 MODELS = {
-    "black-scholes": (vx.BlackScholes(0.2), *TWO_FACTORS),
-    "piecewise-black-scholes": (vx.PiecewiseBlackScholes([0.6, 3.0], [0.3, 0.2]), *ONE_FACTOR),
-    "heston": (HESTON, *TWO_FACTORS),
+    "black-scholes": (vx.BlackScholes(0.2), TWO_FACTORS),
+    "piecewise-black-scholes": (vx.PiecewiseBlackScholes([0.6, 3.0], [0.3, 0.2]), ONE_FACTOR),
+    "heston": (HESTON, TWO_FACTORS),
     "piecewise-heston": (
         vx.PiecewiseHeston([1.0, 3.0], 0.05, 1.2, [0.04, 0.07], 0.5, [-0.7, -0.3]),
+        ONE_FACTOR,
     ),
-    "schobel-zhu": (vx.SchobelZhu(0.25, 0.8, 0.2, 0.2, -0.6), *ONE_FACTOR),
-    "jumps": (vx.WithJumps(vx.BlackScholes(0.15), 0.5, -0.2, 0.15), vx.HullWhite(0.1, 0.02)),
+    "schobel-zhu": (vx.SchobelZhu(0.25, 0.8, 0.2, 0.2, -0.6), ONE_FACTOR),
+    "jumps": (vx.WithJumps(vx.BlackScholes(0.15), 0.5, -0.2, 0.15), ONE_FACTOR),
 }
+CASES = [pytest.param((equity,), id=name) for name, (equity, _) in MODELS.items()] + [
+    pytest.param((equity, *rates), id=f"{name} with rates", marks=pytest.mark.slow)
+    for name, (equity, rates) in MODELS.items()
+]
 PUT = vx.Put(100.0, 3.0)
 ENGINE = vx.MonteCarlo(65_536, 24)
 
 
-@pytest.fixture(params=MODELS, scope="module")
+@pytest.fixture(params=CASES)
 def market(request):
-    return vx.Market(100.0, CURVE, *MODELS[request.param], dividend_yield=0.01)
+    return vx.Market(100.0, CURVE, *request.param, dividend_yield=0.01)
 
 
 def exact_value(market):

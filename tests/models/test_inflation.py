@@ -101,6 +101,7 @@ def test_constant_volatility_against_mercurios_formulas():
     assert cap == approx(np.exp(-0.03 * (t + 1)) @ caplets, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_with_certain_rates_a_currency_option_is_garman_kohlhagens():
     fx = black_scholes(foreign=vx.JarrowYildirim(vx.YieldCurve.flat(0.015)))
     ours, plain = (
@@ -135,6 +136,7 @@ def test_equal_floor_and_cap_is_a_fixed_escalation():
     )
 
 
+@pytest.mark.slow
 def test_lpi_greeks_to_both_curves_and_to_volatility():
     contract = lpi("b", 0.0, 0.04, life=vx.Life(75))
     exact = vx.greeks(contract, CALM)
@@ -181,6 +183,7 @@ def test_equal_year_on_year_prices_leave_the_ratchet_open_and_zero_coupon_prices
     assert joint.market.foreign.mean_reversion == approx(0.5, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_jarrow_yildirim_is_recovered_from_its_prices():
     quotes = quoted(CALM, (2, 10), (3, 10))
     start = market(vx.BlackScholes(0.02), vx.JarrowYildirim(REAL, 0.1, 0.01, with_rate=0.6))

@@ -48,6 +48,7 @@ def test_reprices_table_1(vols, correlation):
     assert stderr.max() < TARGET
 
 
+@pytest.mark.slow
 def test_reprices_the_cac_40(data_folder):
     quotes = vx.read_vol_quotes(data_folder / "options/iv_long_cac40_2025_02_12.csv")
     path = data_folder / "curves/euribor6m_zero_2025_02_12.csv"
@@ -63,6 +64,7 @@ def test_reprices_the_cac_40(data_folder):
         assert_within_errors(errors, stderr, 0, absolute=TARGET)
 
 
+@pytest.mark.slow
 def test_black_scholes_with_two_rate_factors_gives_back_its_volatility():
     rates = vx.G2PlusPlus(0.5, 0.01, 0.04, 0.015, -0.6)
     market = black_scholes(0.2, rates=rates, correlation=vx.Correlation([0.1, -0.4]))
@@ -118,6 +120,7 @@ def test_dupire_matches_quantlib(steep):
         assert ours.vol(level, time) == approx(theirs.localVol(time, level, True), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_hestons_local_volatility_reprices_heston():
     market, puts = heston(), vx.Put(np.geomspace(60, 160, 7), 3.0)
     fit = vx.fit_local_vol(market, market.equity, horizon=3)
@@ -161,6 +164,7 @@ def test_greeks_hold_the_table_fixed():
     assert greeks.vega == approx(39.4, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_flat_table_values_a_policy_as_black_scholes_does_under_jit_and_vmap():
     rates = vx.G2PlusPlus(0.5, 0.01, 0.04, 0.015, -0.6)
     market = black_scholes(rates=rates, correlation=vx.Correlation(0.4))
@@ -175,6 +179,7 @@ def test_a_flat_table_values_a_policy_as_black_scholes_does_under_jit_and_vmap()
     assert np.isnan(prices.value[1])
 
 
+@pytest.mark.slow
 def test_vega_reaches_the_quotes_through_random_rates():
     terms, strikes = np.array([[1.0], [3.0]]), np.array([75.0, 90, 105, 125])
     vols = np.array([[0.272, 0.235, 0.21, 0.195], [0.262, 0.24, 0.219, 0.204]])

@@ -70,6 +70,7 @@ def test_caps_match_quantlibs_bond_options(rates):
     [vx.Bond(7.3, 0.03, per_year=2), vx.Floor(0.0, 3), vx.Swaption(10, 10, payer=False)],
     ids=lambda contract: contract.name,
 )
+@pytest.mark.slow
 def test_formulas_match_simulation_at_negative_rates(contract):
     market = black_scholes(rate=-0.005, rates=TWO)
     exact, simulated = (
@@ -133,6 +134,7 @@ def model_quotes(market, strikes=None):
     return vx.SwaptionQuotes(vols=vols, **grid)
 
 
+@pytest.mark.slow
 def test_normal_volatility_away_from_the_money():
     market = black_scholes(rates=ONE)
     vol, annuity = model_quotes(market, 0.07).vols[1, 1], np.exp(-0.04 * np.arange(4, 9)).sum()
@@ -141,6 +143,7 @@ def test_normal_volatility_away_from_the_money():
     assert vx.price(vx.Swaption(3, 5, 0.07), market).value == approx(bachelier)
 
 
+@pytest.mark.slow
 def test_rates_then_equity_in_one_call():
     truth = black_scholes(0.22, rates=TWO, correlation=vx.Correlation(0.3))
     puts = vx.Put(100.0, [5.0, 20.0])

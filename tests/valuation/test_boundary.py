@@ -37,6 +37,7 @@ RATCHET = vx.VariableAnnuity(100.0, 5, riders=vx.GMDB(vx.Ratchet()))
         (lambda: vx.VariableAnnuity(1.0, -1), "VariableAnnuity.term = -1 "),
         (lambda: vx.VariableAnnuity(1.0, 5, riders=(vx.GMAB,)), "VariableAnnuity.riders"),
         (lambda: vx.VariableAnnuity(1.0, 5, riders=[vx.GMAB(), vx.GMAB()]), "repeats a kind"),
+        (lambda: vx.VariableAnnuity(1.0, {"years": 5}), "VariableAnnuity.term = .* plain number"),
         (lambda: vx.GMAB(0.02), r"GMAB.base = 0.02 .*RollUp"),
         (lambda: vx.LifeTable([0.1, 12.0]), r"LifeTable.qx\[1\] = 12 "),
         (lambda: vx.MonteCarlo(paths=0), "MonteCarlo.paths = 0 "),

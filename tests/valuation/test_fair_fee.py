@@ -25,6 +25,7 @@ def test_the_holder_gets_the_premiums_worth():
     assert (result.value, result.stderr) == (approx(exact, abs=1e-11), 0)
 
 
+@pytest.mark.slow
 def test_derivatives_are_implicit_to_second_order():
     market, where = black_scholes(), lambda m: m.equity.sigma
     slope = lambda m: where(jax.grad(fee)(m))  # noqa: E731
@@ -39,6 +40,7 @@ def test_under_jit_and_vmap():
     assert np.isnan(fees[1])
 
 
+@pytest.mark.slow
 def test_simulated_fee_its_error_and_its_gradient():
     market, engines = heston(), [vx.MonteCarlo(8192, key=key) for key in range(24)]
     fees, errors = np.array(

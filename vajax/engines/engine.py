@@ -37,10 +37,6 @@ class Engine(Checked):
         """The label that results carry."""
         return self.name
 
-    def is_quick(self, market: Market) -> bool:
-        """Whether to prefer this engine to the next in line, when both can do a job."""
-        return True
-
 
 class DeterministicEngine(Engine):
     """An engine whose value is a smooth function, so that plain autodiff gives every Greek."""

@@ -6,6 +6,7 @@ their results by `validity`, which is then NaN.
 
 import dataclasses
 import difflib
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -92,6 +93,11 @@ def quantity(allowed: Range, *, ndim: tuple[int, ...] | None = (0,), **field: An
 
 def ranges(module: Any) -> dict[str, Range]:
     """The range of each `quantity` field of a module or its class."""
+    return dict(_ranges(module if isinstance(module, type) else type(module)))
+
+
+@functools.cache
+def _ranges(module: Any) -> dict[str, Range]:
     return {
         f.name: f.metadata["range"] for f in dataclasses.fields(module) if "range" in f.metadata
     }
@@ -126,9 +132,9 @@ def as_tuple(value: Any) -> tuple[Any, ...]:
 
 def as_static_float(value: Any) -> Any:
     """A single known number as a Python float, for a field that sets array sizes."""
-    if isinstance(value, jax.core.Tracer | bool | str) or np.ndim(value) or value is None:
-        return value
-    return float(value)
+    number = as_floats(value)
+    plain = isinstance(number, Array) and not isinstance(number, jax.core.Tracer)
+    return float(value) if plain and not number.ndim else value
 
 
 def require_static(name: str, value: Any, allowed: Range) -> None:
@@ -209,7 +215,8 @@ def _own_rules(module: Checked) -> Iterator[Rule]:
     for name, allowed in ranges(module).items():
         if (value := getattr(module, name)) is not None:
             yield range_rule(f"{type(module).__name__}.{name}", value, allowed)
-    yield from module.rules()
+    if type(module).rules is not Checked.rules:
+        yield from module.rules()
 
 
 def _all_rules(tree: Any) -> Iterator[Rule]:

@@ -1,6 +1,8 @@
 """`price` and `greeks`, and the choice of engine."""
 
-from typing import TypeVar
+import functools
+from collections.abc import Iterator
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -17,7 +19,6 @@ from vajax.numerics.checks import InputError, recheck, require_type
 from vajax.numerics.tracing import known
 
 _Result = TypeVar("_Result", Valuation, Greeks)
-_FASTEST_FIRST: tuple[type[Engine], ...] = (ClosedForm, Fourier, PDE, MonteCarlo)
 
 
 def price(contract: Contract, market: Market, engine: Engine | None = None) -> Valuation:
@@ -47,9 +48,12 @@ def choose_engine(contract: Contract, market: Market, engine: Engine | None) -> 
     reason = None if engine is None else engine.refusal(contract, market)
     if engine is not None and reason is None:
         return engine
-    candidates = sorted((kind() for kind in _FASTEST_FIRST), key=lambda x: not x.is_quick(market))
-    reasons = {candidate.name: candidate.refusal(contract, market) for candidate in candidates}
-    able = next((candidate for candidate in candidates if reasons[candidate.name] is None), None)
+    reasons, able = {}, None
+    for candidate in _in_order_of_speed(market):
+        reasons[candidate.name] = candidate.refusal(contract, market)
+        if reasons[candidate.name] is None:
+            able = candidate
+            break
     if able is None:
         listed = "; ".join(f"{name}: {why}" for name, why in reasons.items())
         raise InputError(f"No engine can value this {type(contract).__name__} ({listed}).")
@@ -59,6 +63,18 @@ def choose_engine(contract: Contract, market: Market, engine: Engine | None) -> 
         f"{type(engine).__name__}() cannot value this {type(contract).__name__}: {reason}. "
         f"Use {type(able).__name__}() (engine {able.name}), or give no engine."
     )
+
+
+def _in_order_of_speed(market: Market) -> Iterator[Engine]:
+    yield _default(ClosedForm)
+    yield _default(Fourier)
+    grid_first = PDE.dimensions(market) == 1
+    yield from map(_default, (PDE, MonteCarlo) if grid_first else (MonteCarlo, PDE))
+
+
+@functools.cache
+def _default(kind: Any) -> Engine:
+    return kind()
 
 
 def _finite(result: _Result, engine: Engine) -> _Result:

@@ -21,7 +21,7 @@ from vajax.models.market import Market
 from vajax.numerics.checks import InputError, as_count, require_count
 from vajax.numerics.tracing import known
 
-#: By the number of dimensions besides the account and the balance.
+#: For one, two and three dimensions.
 _DEFAULTS = (Sizes(400, 1, 1, 81, 240), Sizes(200, 48, 15, 41, 120), Sizes(120, 32, 13, 21, 90))
 _MOST_CELLS = 50_000_000
 
@@ -72,8 +72,10 @@ class PDE(DeterministicEngine):
             return _obstacle(contract.annuity)
         return None if isinstance(contract, European) else "its payoff depends on the path"
 
-    def is_quick(self, market: Market) -> bool:
-        return _dimensions(market) == 0
+    @staticmethod
+    def dimensions(market: Market) -> int:
+        """The account, and whichever of volatility and rates are random."""
+        return 1 + market.equity.has("state_nodes") + (market.rates is not None)
 
     def price(self, contract: Contract, market: Market) -> Any:
         return _each(DeterministicEngine.price, self._sized(contract, market), contract, market)
@@ -96,7 +98,7 @@ class PDE(DeterministicEngine):
 
     def _sizes(self, market: Market) -> Sizes:
         given = self.account_nodes, self.variance_nodes, self.rate_nodes, self.balance_nodes
-        pairs = zip((*given, self.time_steps), _DEFAULTS[_dimensions(market)], strict=True)
+        pairs = zip((*given, self.time_steps), _DEFAULTS[self.dimensions(market) - 1], strict=True)
         return Sizes(*(default if size is None else size for size, default in pairs))
 
     def _sized(self, contract: Contract, market: Market) -> "PDE":
@@ -119,10 +121,6 @@ class PDE(DeterministicEngine):
             )
         nodes = self.variance_nodes, self.rate_nodes, max(balances, 2)
         return PDE(sizes.account, *nodes, sizes.steps)
-
-
-def _dimensions(market: Market) -> int:
-    return market.equity.has("state_nodes") + (market.rates is not None)
 
 
 def _each(verb: Any, engine: PDE, contract: Contract, market: Market) -> Any:
