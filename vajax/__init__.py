@@ -1,4 +1,4 @@
-"""Differentiable pricing, calibration and hedging of variable-annuity guarantees.
+"""Differentiable pricing and calibration of variable-annuity guarantees.
 
 Importing the package turns on JAX's float64, unless JAX_ENABLE_X64 is set in the environment.
 """

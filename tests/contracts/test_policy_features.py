@@ -20,6 +20,7 @@ from scipy import stats
 import vajax as vx
 
 STILL = black_scholes(rate=0.0)
+SELECTED = vx.Life(60, vx.LifeTable([0.1] * 9, 60, [[0.01]], 60))
 EVERYTHING = vx.VariableAnnuity(
     100.0,
     6,
@@ -166,6 +167,10 @@ def test_a_jump_in_rates_is_priced_but_not_differentiated():
         (lambda: vx.Lapses([0.05, 5]), r"Lapses.rates\[1\] = 5"),
         (lambda: vx.VariableAnnuity(1, 5, riders=vx.GLWB(0.05)), "life is missing"),
         (lambda: vx.VariableAnnuity(1, 5, riders=vx.GMIB(0.05)), "certain_years"),
+        (
+            lambda: vx.VariableAnnuity(1, 5, life=SELECTED, duration=1, account=1),
+            "years_since_selection",
+        ),
         (lambda: vx.VariableAnnuity(1, None), "for life"),
         (lambda: vx.VariableAnnuity(1, 5, duration=6, account=1), "duration = 6"),
         (lambda: vx.VariableAnnuity(1, 5, fee_on="bases"), "Did you mean 'base'"),

@@ -119,3 +119,24 @@ def test_the_uncorrelated_model_as_a_control():
     assert vx.price(put, market, plain).stderr > 10 * ours.stderr.value
     with pytest.raises(vx.InputError, match="needs an exact price, but a ratchet"):
         vx.price(vx.VariableAnnuity(1, 5, riders=vx.GMAB(vx.Ratchet())), market, controlled)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("changes", "sigma", "term"),
+    [
+        ({"xi": 0.0, "kappa": 0.0}, 0.02, 15.0),
+        ({"v0": 0.0}, 0.02, 15.0),
+        ({"v0": 0.0, "theta": 0.0}, 0.02, 15.0),
+        ({"rho": -1.0}, 0.02, 15.0),
+        ({}, 0.0, 15.0),
+        ({}, 0.02, 1 / 365),
+        ({}, 0.02, 0.0),
+    ],
+)
+def test_uncorrelated_values_and_finite_greeks_on_the_edges(changes, sigma, term):
+    market, put = hybrid(SMOOTH | changes, sigma=sigma, equity_rate=0.0), vx.Put(101.0, term)
+    greeks = vx.greeks(put, market)
+    exact = vx.price(put, vx.Market(market.spot, market.curve, market.equity, market.rates))
+    assert greeks.value == approx(exact.value, abs=1e-6)
+    assert np.isfinite(np.hstack(jax.tree.leaves(greeks))).all()

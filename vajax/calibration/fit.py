@@ -125,6 +125,11 @@ def calibrate(
     selection, box = select(market, surface.models, held, limits)
     problem = _Problem(market, surface, _weights(weights, quotes.shape))
     fit = _fit(problem, selection, box, optimiser, jnp.asarray(max_steps), surface.method(market))
+    if (rmse := known(fit.rmse)) is not None and not np.isfinite(rmse):
+        raise InputError(
+            "The model cannot price these quotes from any starting point: check that terms are in "
+            "years and strikes in the same units as spot, or give a market nearer the quotes."
+        )
     return (
         fit
         if rates is None

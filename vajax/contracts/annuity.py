@@ -156,6 +156,8 @@ class VariableAnnuity(Policy):
     def _check_history(self) -> None:
         """Refuse to guess what only the policy's past could tell."""
         unknown = ["account"] * (self.account is None)
+        if self.life is not None and self.life.lacks_selection_date:
+            unknown.append("Life(years_since_selection=...) for the select table")
         eventful = self.withdrawal_rider is not None or self.recurring_premium is not None
         for rider in self.riders:
             for base in rider.base.components:

@@ -99,6 +99,9 @@ class RollUp(BenefitBase):
     annual: bool = eqx.field(static=True, default=False)
     current: Array | None = quantity(AMOUNT, default=None, kw_only=True)
 
+    def check_structure(self) -> None:
+        require_type("RollUp.annual", self.annual, bool, "True")
+
     def from_premium(self, premium: Array, duration: Any) -> Array:
         return self.level * premium * (1 + self.rate) ** self._credited(duration)
 

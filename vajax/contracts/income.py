@@ -10,7 +10,15 @@ from vajax.contracts.barriers import Barrier
 from vajax.contracts.bases import BenefitBase, Premium
 from vajax.contracts.riders import Holder, Maturity, Rider
 from vajax.mortality.life import Life
-from vajax.numerics.checks import AMOUNT, InputError, Range, as_count, quantity, require_count
+from vajax.numerics.checks import (
+    AMOUNT,
+    InputError,
+    Range,
+    as_count,
+    quantity,
+    require_count,
+    require_type,
+)
 
 CONVERSION = Range(0, 0.5, "a yearly annuity for each unit converted", decimal=True)
 _LONGEST_LIFE = 111
@@ -21,9 +29,7 @@ def expected_payments(life: Life | None, term: Array, certain_years: int) -> Arr
     if life is None:
         return jnp.ones(certain_years)
     years = jnp.arange(float(_LONGEST_LIFE))
-    alive = life.mortality.cohort_survival(
-        life.age + term, years, life.years_since_selection + term
-    )
+    alive = life.survival(years, after=term)
     return jnp.where(years < certain_years, 1, alive)
 
 
@@ -57,6 +63,7 @@ class GMIB(Rider):
 
     def check_structure(self) -> None:
         super().check_structure()
+        require_type("GMIB.on_account", self.on_account, bool, "True")
         require_count("GMIB.certain_years", self.certain_years, 0, 100)
 
     def check_holder(self, holder: Holder) -> None:

@@ -48,6 +48,7 @@ class PathPayoff(Contract):
     def check_structure(self) -> None:
         example = "lambda paths: paths.discount[-1] * paths.index.mean(axis=0)"
         require_type("PathPayoff.payoff", self.payoff, Callable, example)
+        require_type("PathPayoff.continuous", self.continuous, bool, "True")
         require_static("PathPayoff.term", self.term, YEARS)
         require_count("PathPayoff.dates_per_year", self.dates_per_year, 1, 365)
 

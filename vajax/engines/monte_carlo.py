@@ -71,6 +71,7 @@ class MonteCarlo(Engine):
         require_count("MonteCarlo.paths", self.paths, 2, 10**10)
         require_count("MonteCarlo.steps_per_year", self.steps_per_year, 1, 10_000)
         require_type("MonteCarlo.control_variates", self.control_variates, bool, "False")
+        require_type("MonteCarlo.uncorrelated_control", self.uncorrelated_control, bool, "True")
         is_key = eqx.is_array(self.key) and jnp.issubdtype(self.key.dtype, jax.dtypes.prng_key)
         if not is_key or self.key.shape:
             raise InputError(
@@ -131,17 +132,11 @@ class MonteCarlo(Engine):
     def plan(self, job: Job) -> tuple[Span, Span, int]:
         """The main blocks, the pilot's that fit the controls, and the blocks in a task."""
         blocks = max(8, math.ceil(self.paths / job.block_size))
-        pilot_paths = (
-            np.clip(self.paths // 32, 2048, 16384)
-            if self.control_variates or self.uncorrelated_control
-            else 1
-        )
+        has_controls = self.control_variates or self.uncorrelated_control
+        pilot_paths = np.clip(self.paths // 32, 2048, 16384) if has_controls else 1
         pilot = Span(_PILOT_START, math.ceil(pilot_paths / job.block_size))
-        return (
-            Span(0, blocks),
-            pilot,
-            max(1, _CELLS_PER_TASK // (job.block_size * len(job.grid.times))),
-        )
+        chunk = max(1, _CELLS_PER_TASK // (job.block_size * len(job.grid.times)))
+        return Span(0, blocks), pilot, chunk
 
 
 @eqx.filter_jit

@@ -113,6 +113,7 @@ def simulate(
     if market.rates is not None:
         discount = discount * jnp.exp(-history.rate_integral - convexity[::stride, None])
     index = forward[::stride, None] * jnp.exp(_log_growth(market, history) + growth[::stride, None])
+    martingales = market.spot * jnp.exp(history.log_martingale), history.foreign_shocks
     paths = Paths(
         times=times[::stride],
         index=lax.stop_gradient(index) if variant.hold_index else index,
@@ -120,9 +121,7 @@ def simulate(
         volatility_state=history.volatility,
         rate_factors=tuple(history.factors[: _nominal_count(market)]),
         surprises=None if first.surprise is None else history.surprises,
-        foreign=None
-        if market.foreign is None
-        else (market.spot * jnp.exp(history.log_martingale), history.foreign_shocks),
+        foreign=None if market.foreign is None else martingales,
     )
     score = end.score if first.score is not None or variant.hold_index else None
     return Simulation(paths, score, first_size, noise[0].normal[0].astype(times.dtype))

@@ -9,6 +9,7 @@ from jax import Array
 
 from vajax.mortality.base import AGE, Mortality
 from vajax.mortality.makeham import Makeham
+from vajax.mortality.table import LifeTable
 from vajax.numerics.checks import YEARS, Checked, InputError, Rule, quantity, require_type
 from vajax.numerics.tracing import known
 
@@ -19,22 +20,32 @@ class Life(Checked):
     """A person of `age` years today, whose death is independent of the market.
 
     `mortality` defaults to the Standard Ultimate Life Table. `years_since_selection` matters only
-    with a select table.
+    with a select table: it is 0 if omitted, and a policy already in force must give it.
     """
 
     age: Array = quantity(AGE)
     mortality: Mortality = eqx.field(default_factory=Makeham)
-    years_since_selection: Array = quantity(YEARS, default=0.0)
+    years_since_selection: Array | None = quantity(YEARS, default=None)
 
     def check_structure(self) -> None:
         require_type("Life.mortality", self.mortality, Mortality, 'read_mortality("table.xml")')
 
     def rules(self) -> Iterable[Rule]:
-        return self.mortality.age_rules("Life.age", self.age, self.years_since_selection)
+        return self.mortality.age_rules("Life.age", self.age, self._selected)
 
-    def survival(self, years: Array) -> Array:
-        """The probability of being alive `years` from today."""
-        return self.mortality.cohort_survival(self.age, years, self.years_since_selection)
+    @property
+    def _selected(self) -> Any:
+        return 0.0 if self.years_since_selection is None else self.years_since_selection
+
+    @property
+    def lacks_selection_date(self) -> bool:
+        """Whether a select table is taking this life to be selected today, unasked."""
+        is_select = isinstance(self.mortality, LifeTable) and self.mortality.select is not None
+        return is_select and self.years_since_selection is None
+
+    def survival(self, years: Array, after: Any = 0.0) -> Array:
+        """The probability of living `years` more, from today or if alive `after` years."""
+        return self.mortality.cohort_survival(self.age + after, years, self._selected + after)
 
 
 def years_to_last_age(owner: str, life: Any, duration: Any) -> int:

@@ -156,10 +156,8 @@ def gradient_descent(
         free, memory, best, count, _ = state
         point = _point(residuals, bounded(free), data)
         best = jax.tree.map(lambda a, b: jnp.where(point.cost <= best.cost, a, b), point, best)
-        total, slope = (
-            2 * point.cost + negligible,
-            width * jax.nn.sigmoid(free) * jax.nn.sigmoid(-free),
-        )
+        total = 2 * point.cost + negligible
+        slope = width * jax.nn.sigmoid(free) * jax.nn.sigmoid(-free)
         gradient = 2 * point.gradient * slope / total
         updates, memory = optimiser.update(
             gradient, memory, free, value=jnp.log(total), grad=gradient, value_fn=log_cost
