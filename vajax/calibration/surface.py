@@ -69,7 +69,7 @@ class Surface(eqx.Module):
             vols.ravel()[jnp.argmin(jnp.where(terms == term, distance, jnp.inf))]
             for term in (terms.min(), terms.max())
         )
-        return market.equity.guess(short_vol, long_vol)
+        return market.equity.calibration_start(short_vol, long_vol)
 
     def _table(self, market: Market) -> tuple[Array, Array, Array]:
         """A column of terms, and tables of strikes over forwards and of volatilities."""

@@ -66,7 +66,7 @@ class SwaptionSurface(eqx.Module):
     def guess(self, market: Market) -> dict[str, Any]:
         assert market.rates is not None
         level = 1.0 if self.quotes.kind == "normal" else self.rates(market)[0] + self.quotes.shift
-        return market.rates.guess(jnp.mean(self.quotes.vols * level))
+        return market.rates.calibration_start(jnp.mean(self.quotes.vols * level))
 
 
 @eqx.filter_jit

@@ -29,10 +29,6 @@ class Calibratable(Checked):
         """
         return {}
 
-    def guess(self, *vols: Array) -> dict[str, Any]:
-        """`calibration_start`, for a model whose guess depends on what it is made of."""
-        return self.calibration_start(*vols)
-
     def parameter(self, name: str) -> Array:
         return getattr(self, name)
 

@@ -127,10 +127,6 @@ class WithJumps(Equity):
         own = {"intensity": (1e-4, 20.0), "log_mean": (-1.5, 0.5), "log_sd": (1e-3, 1.0)}
         return self.equity.calibration_bounds() | own
 
-    def guess(self, *vols: Array) -> dict[str, Any]:
-        own = {"intensity": 0.3, "log_mean": -0.15, "log_sd": 0.15}
-        return self.equity.guess(*(0.9 * vol for vol in vols)) | own
-
     def parameter(self, name: str) -> Array:
         return getattr(self, name) if name in _OWN else self.equity.parameter(name)
 
