@@ -46,9 +46,7 @@ def test_vol_rate_correlation_against_simulation_and_the_pde(parameters, correla
     simulated = vx.price(PUT, market, vx.MonteCarlo(400_000))
     by_pde = vx.price(PUT, market, vx.PDE()).value
     print(exact, simulated.value, simulated.stderr, by_pde)
-    # Monthly steps understate the covariance with rates where the variance sits at zero.
-    step_bias = 0.01 if parameters is STICKY else 0.0
-    assert_within_errors(simulated.value, simulated.stderr, exact, relative=step_bias)
+    assert_within_errors(simulated.value, simulated.stderr, exact, relative=0.0015)
     assert by_pde == approx(exact, rel=2.5e-3)
 
 

@@ -32,7 +32,7 @@ class SquareRootVariance(Equity):
     xi: eqx.AbstractVar[Array]
     rho: eqx.AbstractVar[Array]
 
-    drivers: ClassVar[int] = 1
+    drivers: ClassVar[int] = 2
 
     @abc.abstractmethod
     def parameters_over(self, start: Array, end: Array) -> Parameters:
@@ -77,7 +77,7 @@ class SquareRootVariance(Equity):
         return heston_scheme.step_constants(self.parameters_over(start, start + dt), dt)
 
     def step(self, state: Array, constants: Any, noise: list[Noise]) -> EquityStep:
-        return heston_scheme.step(state, constants, noise[0])
+        return heston_scheme.step(state, constants, *noise)
 
     def diffusion(self, state: Array, start: Array, end: Array) -> tuple[Any, Any, Any]:
         kappa, theta, xi, _ = self.parameters_over(start, end)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import gammaln
 
 from vajax.models.equity import EquityStep
 from vajax.models.heston_transform import Parameters
@@ -39,6 +40,10 @@ class Constants(NamedTuple):
     own_before: Array
     own_after: Array
     own_constant: Array
+    #: What the mean volatility over a step from zero exceeds the mean of its end points by.
+    volatility_from_zero: Array
+    #: The share of such a step's covariance with its normal that the true variance does not have.
+    excess_from_zero: Array
 
 
 def own_share(rho: Array) -> Array:
@@ -73,10 +78,31 @@ def step_constants(model: Parameters, dt: Array) -> Constants:
         own_before=own * weight + rho**2 * unexplained_slope,
         own_after=own * weight,
         own_constant=own * theta * (dt - 2 * weight) + rho**2 * unexplained_constant,
+        **_from_zero(model, span),
     )
 
 
-def step(variance: Array, constants: Constants, noise: Noise) -> EquityStep:
+def _from_zero(model: Parameters, span: Array) -> dict[str, Array]:
+    """Two corrections to a step from zero, which matter only with correlated rates.
+
+    The true variance is then gamma distributed, and its root grows as the root of time. Without
+    these, covariances with rates are some percent off where the variance sticks at zero.
+    """
+    shape = jnp.clip(
+        2 * model.kappa * model.theta / floored(model.xi**2, 1e-12), 1e-12, 1 / _SWITCH
+    )
+    # Each in units of xi·√(span/2): the mean volatility, that of the end points, and the one that
+    # the covariance of the step with its normal implies. The last is a fit, good to 2%.
+    true = 2 / 3 * jnp.exp(gammaln(shape + 0.5) - gammaln(shape))
+    end_points = shape * jnp.sqrt(math.pi / (8 + 8 * shape))
+    implied = shape * jnp.sqrt((0.85 + 1.7 * jnp.log((1 + shape) / (2 * shape))) / 2)
+    return {
+        "volatility_from_zero": model.xi * root(span / 2) * (true - end_points),
+        "excess_from_zero": 1 - true / implied + jnp.zeros_like(span),
+    }
+
+
+def step(variance: Array, constants: Constants, noise: Noise, spare: Noise) -> EquityStep:
     """One step for a block of paths. No quantity is divided by xi where xi can be zero."""
     xi, leverage = constants.xi, constants.leverage
     normal = noise.normal.astype(variance.dtype)
@@ -115,13 +141,16 @@ def step(variance: Array, constants: Constants, noise: Noise) -> EquityStep:
     # Holding the escape's size fixed moves the uniform behind it, and rates must see that move.
     density = jnp.exp(-(noise.normal**2) / 2) / math.sqrt(2 * math.pi)
     moved = jnp.where(escaped, tail, noise.uniform) / density
+    driver = plus_slope(normal, jnp.abs(score_per_odds) * moved, odds)
+    kept = 1 - jnp.where(quadratic, 0, constants.excess_from_zero * constants.pull / mean)
     own = constants.own_before * variance + constants.own_after * after
     return EquityStep(
         state=after,
         variance=floored(own + constants.own_constant, 0),
         drift=leverage * surprise - correction,
-        volatility=(root(variance) + root(after)) / 2,
-        driver=plus_slope(normal, jnp.abs(score_per_odds) * moved, odds),
+        volatility=(root(variance) + root(after)) / 2
+        + (variance == 0) * constants.volatility_from_zero,
+        driver=kept * driver + jnp.where(quadratic, 0, root(1 - kept**2)) * spare.normal,
         surprise=surprise,
         score=plus_slope(jnp.zeros_like(odds), score_per_odds, odds),
     )

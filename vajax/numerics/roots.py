@@ -50,7 +50,9 @@ def first_zero(
         return ~search.done & (search.count < _MOST_EVALUATIONS)
 
     zero = jnp.zeros((), float)
-    search = _Search(0, zero, zero, zero, zero, zero + jnp.inf, zero + jnp.nan, zero > 0)
+    search = _Search(
+        jnp.zeros((), int), zero, zero, zero, zero, zero + jnp.inf, zero + jnp.nan, zero > 0
+    )
     if traced:
         return lax.while_loop(unfinished, improve, search).root
     while unfinished(search):
