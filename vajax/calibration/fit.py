@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from vajax.calibration.inflation import InflationQuotes, InflationSurface
+from vajax.calibration.objective import checked_weights, negligible_squares
 from vajax.calibration.parameters import Selection, select
 from vajax.calibration.surface import Surface
 from vajax.calibration.swaptions import SwaptionSurface
@@ -17,10 +18,6 @@ from vajax.models.quotes import SwaptionQuotes, VolQuotes
 from vajax.numerics import least_squares
 from vajax.numerics.checks import (
     InputError,
-    Range,
-    as_floats,
-    enforce,
-    range_rule,
     recheck,
     require_count,
     require_type,
@@ -29,9 +26,6 @@ from vajax.numerics.checks import (
 from vajax.numerics.least_squares import Box
 from vajax.numerics.tracing import frozen, known, replace
 
-_WEIGHT = Range(0, np.inf, "a weight")
-# Volatility errors below this are the pricer's rounding.
-_NEGLIGIBLE_ERROR = 1e-8
 _SURFACES: dict[type, Any] = {
     VolQuotes: Surface,
     SwaptionQuotes: SwaptionSurface,
@@ -123,7 +117,7 @@ def calibrate(
     if isinstance(quotes, SwaptionQuotes):
         held, limits = _of_rates(held) | held, _of_rates(limits) | limits
     selection, box = select(market, surface.models, held, limits)
-    problem = _Problem(market, surface, _weights(weights, quotes.shape))
+    problem = _Problem(market, surface, checked_weights(weights, quotes.shape))
     fit = _fit(problem, selection, box, optimiser, jnp.asarray(max_steps), surface.method(market))
     if (rmse := known(fit.rmse)) is not None and not np.isfinite(rmse):
         raise InputError(
@@ -149,20 +143,6 @@ class _Problem(NamedTuple):
     weights: Array
 
 
-def _weights(weights: Any, shape: tuple[int, ...]) -> Array:
-    weights = as_floats(1.0 if weights is None else weights)
-    require_type("weights", weights, Array, "one number for each quote")
-    enforce([range_rule("weights", weights, _WEIGHT)])
-    if (values := known(weights)) is not None and not values.any():
-        raise InputError("weights are all 0: give at least one quote a positive weight.")
-    try:
-        return jnp.broadcast_to(weights, shape)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"weights have shape {weights.shape} and the quotes {shape}: give one for each quote."
-        ) from None
-
-
 @eqx.filter_jit
 def _fit(
     problem: _Problem, selection: Selection, box: Box, optimiser: Any, max_steps: Any, method: str
@@ -179,7 +159,7 @@ def _fit(
     box = selection.feasible(market, box)
     guess = selection.guess(market, surface.guess(market))
     starts = box.clip(jnp.stack([selection.get(market), guess]))
-    negligible = weights.size * max(_NEGLIGIBLE_ERROR, 100 * float(jnp.finfo(float).eps)) ** 2
+    negligible = negligible_squares(weights.size)
     search = (residuals, *frozen((starts, box, (arrays, rest_arrays))), max_steps, negligible)
     if optimiser is None:
         solution = least_squares.levenberg_marquardt(*search)

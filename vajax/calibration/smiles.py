@@ -8,24 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vajax.calibration.objective import checked_weights, negligible_squares
 from vajax.calibration.surface import warn_of_calendar_arbitrage
 from vajax.models.market import Market
-from vajax.models.quotes import VolQuotes, common_shape
+from vajax.models.quotes import VolQuotes
 from vajax.models.vol_surface import Smiles, VolSurface
 from vajax.numerics import least_squares
 from vajax.numerics.checks import (
     InputError,
-    Range,
     as_floats,
-    enforce,
-    range_rule,
     recheck,
     require_type,
     validity,
 )
 from vajax.numerics.tracing import frozen, known, replace
 
-_WEIGHT = Range(0, np.inf, "a weight")
 # The forward volatility, the widening and the right wing's share. The margins keep local variance
 # away from zero and infinity.
 _LOWER, _UPPER = np.array([0.01, 0.0, 0.02]), np.array([4.5, 0.95, 0.98])
@@ -37,7 +34,6 @@ _PULL_TO_FLAT = 1e-5
 # The first widening and the right wing's share: flat, skewed either way, and symmetric.
 _SHAPES = ((0.0, 0.2), (0.1, 0.2), (0.4, 0.2), (0.1, 0.8), (0.4, 0.8), (0.15, 0.5), (0.4, 0.5))
 _MOST_STEPS = 1000
-_NEGLIGIBLE_ERROR = 1e-8
 
 
 class _Points(NamedTuple):
@@ -61,7 +57,7 @@ def fit_surface(market: Market, quotes: VolQuotes, weights: Any = None) -> VolSu
     require_type("market", market, Market, "Market(100.0, YieldCurve.flat(0.04), Heston(...))")
     require_type("quotes", quotes, VolQuotes, "VolQuotes(terms, strikes, vols)")
     recheck(market, quotes)
-    weights = _checked_weights(weights, quotes)
+    weights = checked_weights(weights, quotes.shape)
     distinct, smile = np.unique(known_terms("VolQuotes", quotes.terms), return_inverse=True)
     smile = np.broadcast_to(smile.reshape(quotes.terms.shape), quotes.shape).ravel()
     warn_of_calendar_arbitrage(quotes, market)
@@ -80,20 +76,6 @@ def known_terms(owner: str, terms: Array) -> np.ndarray:
     return values
 
 
-def _checked_weights(weights: Any, quotes: VolQuotes) -> Array:
-    weights = as_floats(1.0 if weights is None else weights)
-    require_type("weights", weights, Array, "one number for each quote")
-    enforce([range_rule("weights", weights, _WEIGHT)])
-    if (values := known(weights)) is not None and not values.any():
-        raise InputError("weights are all 0: give at least one quote a positive weight.")
-    if common_shape("fit_surface", {"weights": weights, "quotes": quotes}) != quotes.shape:
-        raise InputError(
-            f"weights have shape {weights.shape} and the quotes {quotes.shape}: "
-            "give one for each quote."
-        )
-    return weights
-
-
 @eqx.filter_jit
 def _fit(market: Market, quotes: VolQuotes, weights: Array, terms: Array, smile: Any) -> VolSurface:
     def flat(values: Array) -> Array:
@@ -105,7 +87,7 @@ def _fit(market: Market, quotes: VolQuotes, weights: Array, terms: Array, smile:
     points = _Points(log_moneyness, flat(quotes.vols), flat(weights / weights.mean()), smile, terms)
     box = least_squares.Box(*(jnp.repeat(edge, len(terms)) for edge in (_LOWER, _UPPER)))
     starts = box.clip(_starts(frozen(points)))
-    negligible = len(smile) * max(_NEGLIGIBLE_ERROR, 100 * float(jnp.finfo(float).eps)) ** 2
+    negligible = negligible_squares(len(smile))
     solution = least_squares.levenberg_marquardt(
         _residuals, starts, box, frozen(points), _MOST_STEPS, negligible
     )

@@ -102,7 +102,7 @@ class PDE(DeterministicEngine):
         return Sizes(*(default if size is None else size for size, default in pairs))
 
     def _sized(self, contract: Contract, market: Market) -> "PDE":
-        """This engine with every size set, and with a balance node for each allowance at least."""
+        """This engine with a balance node for each allowance at least, if it fits in memory."""
         sizes, balances = self._sizes(market), 1
         if isinstance(contract, Policy) and chooses_withdrawals(contract.annuity):
             count = known(allowances_left(contract.annuity)[1])
