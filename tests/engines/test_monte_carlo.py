@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from references import HESTON_GRADIENTS, HYBRID_PUTS, NAMES, named
 
 import vajax as vx
-from vajax.numerics import blocks
+from vajax.numerics import threads
 
 PUT = vx.Put(100.0, 15.0)
 ENGINE = vx.MonteCarlo(paths=100_000, key=jax.random.key(0))
@@ -113,7 +113,7 @@ def test_controls_cut_the_variance_and_not_the_mean():
 def test_the_number_of_cores_does_not_matter(monkeypatch):
     results = []
     for cores in (1, 2, 5):
-        monkeypatch.setattr(blocks, "usable_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(threads, "usable_cores", lambda cores=cores: cores)
         results.append(vx.price(PUT, heston(), ENGINE))
     assert len({(float(r.value), float(r.stderr)) for r in results}) == 1
     assert vx.price(PUT, heston(), vx.MonteCarlo(100_000, key=1)).value != results[0].value

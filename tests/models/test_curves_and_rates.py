@@ -19,7 +19,8 @@ from scipy import integrate, stats
 import vajax as vx
 from vajax.models.heston_approximations import mean_volatility
 from vajax.models.heston_transform import Parameters
-from vajax.models.simulation import driver_count, simulate
+from vajax.models.market_step import driver_count
+from vajax.models.simulation import simulate
 from vajax.numerics.noise import antithetic_noise, pair_means
 
 TIMES, RATES = np.array([1.0, 2, 5, 10]), np.array([-0.005, 0.001, 0.02, 0.03])

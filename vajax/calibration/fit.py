@@ -16,7 +16,6 @@ from vajax.calibration.swaptions import SwaptionSurface
 from vajax.models.market import Market, require_market
 from vajax.models.quotes import SwaptionQuotes, VolQuotes
 from vajax.numerics import least_squares
-from vajax.numerics.blocks import tuned
 from vajax.numerics.checks import (
     InputError,
     recheck,
@@ -28,6 +27,7 @@ from vajax.numerics.figures import captioned, rounded
 from vajax.numerics.guards import guarded
 from vajax.numerics.least_squares import Box
 from vajax.numerics.tracing import frozen, known, replace
+from vajax.numerics.tuning import tuned
 
 _SURFACES: dict[type, Any] = {
     VolQuotes: Surface,

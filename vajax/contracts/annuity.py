@@ -66,6 +66,15 @@ class Policy(Contract):
     def outcome(self, paths: Paths, market: Market) -> Outcome:
         return projection.outcome(self.annuity, paths, market)
 
+    def outcome_after_move(self, paths: Paths, market: Market, factor: Array) -> Outcome:
+        policy = self.annuity
+        if policy.fund is not None:
+            return super().outcome_after_move(paths, market, factor)
+        # Moving the account is the same, and leaves the scenarios' arrays as they are.
+        start, periods = projection.Course.from_today(policy, paths)
+        moved = projection.Course(start._replace(account=start.account * factor), periods)
+        return projection.outcome(policy, paths, market, moved)
+
     def why_not_simulated(self) -> str | None:
         if isinstance(self.annuity.behaviour, Optimal):
             return "optimal behaviour is found by working backward"

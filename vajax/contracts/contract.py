@@ -48,7 +48,8 @@ class Outcome(NamedTuple):
     #: Present values [paths] by name, signed so that they add up to the value.
     parts: dict[str, Array]
     #: The rest only shapes control variates: the contract is hedged as if it were an option on
-    #: `asset` struck at `guarantee`, both [dates, paths] or broadcastable, expiring at `term`.
+    #: `asset` struck at `guarantee`, expiring at `term`. Both broadcast to [dates, paths], but
+    #: need not have the last date.
     asset: Array
     guarantee: Array
     term: Any
@@ -78,6 +79,10 @@ class Contract(Checked):
     @abc.abstractmethod
     def outcome(self, paths: Paths, market: Market) -> Outcome:
         """One contract's present values on scenarios at its own dates."""
+
+    def outcome_after_move(self, paths: Paths, market: Market, factor: Array) -> Outcome:
+        """`outcome`, with the index multiplied by `factor` after today."""
+        return self.outcome(paths.scaled(factor), market)
 
     def jumps_with_index(self, paths: Paths) -> bool:
         """Whether the payoff may be discontinuous in the index."""

@@ -26,24 +26,29 @@ class Course(NamedTuple):
     start: State
     periods: Period
 
+    @classmethod
+    def from_today(cls, policy: "VariableAnnuity", paths: Paths) -> "Course":
+        return cls(events.start(policy), periods(policy, paths.times, paths.survival))
+
 
 class Projection(NamedTuple):
     """Present values by part, and the history behind them with a leading axis of periods."""
 
     values: dict[str, Array]
-    start: State
-    states: State
+    #: The state at the start of each period, and after the last.
+    before: State
+    end: State
     flows: Flows
     maturity: Flows
 
     @property
     def from_start(self) -> State:
-        """The states with the first in front."""
+        """The state today and after each period."""
+        return jax.tree.map(lambda x, last: jnp.concatenate([x, last[None]]), self.before, self.end)
 
-        def joined(first: Array, later: Array) -> Array:
-            return jnp.concatenate([jnp.broadcast_to(first, later[:1].shape), later])
-
-        return jax.tree.map(joined, self.start, self.states)
+    @property
+    def after(self) -> State:
+        return jax.tree.map(lambda x: x[1:], self.from_start)
 
 
 def periods(policy: "VariableAnnuity", times: Array, alive: Array | None = None) -> Period:
@@ -88,18 +93,21 @@ def project(
 
     def step(carry: Any, inputs: Any) -> Any:
         (state, values), (period, growth, discount) = carry, inputs
-        state, flows = events.advance(policy, state, period, growth)
-        return (state, _add(values, flows, discount)), (state, flows)
+        later, flows = events.advance(policy, state, period, growth)
+        return (later, _add(values, flows, discount)), flows
 
-    start, calendar = course or (events.start(policy), periods(policy, paths.times, paths.survival))
+    def recorded(carry: Any, inputs: Any) -> Any:
+        # Outside the checkpoint, the states serve the derivative too and are stored once.
+        later, flows = jax.checkpoint(step, prevent_cse=False)(carry, inputs)
+        return later, (carry[0], flows)
+
+    start, calendar = course or Course.from_today(policy, paths)
     growth = fund_growth(policy, paths, market, calendar) if growth is None else growth
     inputs = calendar, growth, paths.discount[1:]
     carry = _widened(step, start, jax.tree.map(lambda x: x[0], inputs))
-    (end, values), (states, flows) = lax.scan(
-        jax.checkpoint(step, prevent_cse=False), carry, inputs
-    )
+    (end, values), (before, flows) = lax.scan(recorded, carry, inputs)
     maturity = events.mature(policy, end, Maturity(market, paths, policy.life))
-    return Projection(_add(values, maturity, paths.discount[-1]), start, states, flows, maturity)
+    return Projection(_add(values, maturity, paths.discount[-1]), before, end, flows, maturity)
 
 
 def _add(values: dict[str, Array], flows: Flows, discount: Array) -> dict[str, Array]:
@@ -131,7 +139,7 @@ def outcome(
 ) -> Outcome:
     """Present values on each path, with the account and the largest guarantee to hedge by."""
     result = project(policy, paths, market, course=course)
-    states = jax.tree.map(by_date, result.from_start)
+    states = jax.tree.map(by_date, result.before)
     guarantee = events.largest_base(policy, states) * states.in_force
     return Outcome(result.values, states.account * states.in_force, guarantee, paths.times[-1])
 

@@ -5,6 +5,8 @@ leave Monte Carlo an independent check on the other engines. Because they soak u
 payoff's noise, they are also what makes the likelihood-ratio part of a gradient quiet.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,57 +14,84 @@ from jax import Array, lax
 from vajax.contracts.contract import HEDGE_DATES, Outcome
 from vajax.models.market import Market
 from vajax.models.paths import Paths
-from vajax.numerics.elementary import TINY, floored, quick_log
+from vajax.numerics.elementary import TINY, floored, inverse_root, quick_log, single
 from vajax.numerics.moments import Moments
+from vajax.numerics.tracing import frozen, junction, plus_slope
 
 
 def hedge_gains(outcome: Outcome, paths: Paths, market: Market) -> Array:
-    """Gains [controls, paths] of holdings shaped like an option's delta, gamma and rho."""
+    """Gains [controls, paths] of holdings shaped like an option's delta, gamma and rho.
+
+    Each gain has the derivative of their mean over the paths, which is all that is ever wanted.
+    """
     live = jnp.maximum(1, jnp.sum(paths.times < lax.stop_gradient(outcome.term) - 1e-9))
     dates = jnp.minimum(jnp.arange(HEDGE_DATES + 1) * -(-live // HEDGE_DATES), live)
     asset, guarantee = (
-        jnp.broadcast_to(amounts, (len(paths.times), paths.index.shape[1]))[dates[:-1]]
-        for amounts in (outcome.asset, outcome.guarantee)
+        amounts if len(amounts) == 1 else amounts[dates[:-1]]
+        for amounts in map(jnp.atleast_2d, (outcome.asset, outcome.guarantee))
     )
     paths = paths.at(dates)
     times, term = paths.times[:, None], paths.times[-1]
-    bonds = paths.discount * market.bond(times, term, paths.rate_factors)
+    bonds = junction(paths.discount * market.bond(times, term, paths.rate_factors))
+    # Returns start from spot, not from the fixing, or their mean would move with spot.
+    index = jnp.where((dates == 0)[:, None], market.spot, paths.index)
+    prices, shocks = [index * paths.discount * jnp.exp(market.dividend_yield * times)], []
+    if paths.foreign is not None:
+        prices, shocks = [paths.foreign[0]], [paths.foreign[1]]
+    shocks += [] if paths.surprises is None else [paths.surprises]
+    returns = [
+        *map(_returns, prices + [bonds] * (market.rates is not None)),
+        *map(_changes, shocks),
+    ]
+    amounts = asset * _before(paths.discount), guarantee * _before(bonds)
+    pieces = amounts, _deviations(paths, market), returns
+    lost = frozen(market.dividend_yield * (term - times[:-1]))
+    timing = jnp.stack([jnp.ones(HEDGE_DATES), 1 - frozen(times[:-1, 0] / floored(term, 1e-9))])
+    gains = jnp.vstack([timing @ product for product in _products(*frozen(pieces), lost)])
+    rough = jax.tree.map(lambda x: junction(single(x)), (*pieces, lost))
+    means = jnp.stack([product.mean(axis=1) for product in _products(*rough)]) @ timing.T
+    return plus_slope(gains, jnp.ones_like(gains), means.reshape(-1, 1))
 
-    years_left = term - times[:-1]
-    state = jax.tree.map(lambda history: history[:-1], paths.volatility_state)
-    variance = market.equity.expected_variance(state, times[:-1], term)
+
+def _deviations(paths: Paths, market: Market) -> Array:
+    """Roughly the standard deviation of the log index from each date but the last to the term."""
+    times, term = frozen((paths.times[:-1, None], paths.times[-1]))
+    state = jax.tree.map(_before, paths.volatility_state)
+    variance = floored(market.equity.expected_variance(state, times, term), 0)
     if market.rates is not None:
-        variance = variance + market.rates.variance(years_left)
-    per_deviation = lax.rsqrt(floored(variance, 0) + 1e-3 * years_left + 1e-8)
-    asset, guarantee = asset * paths.discount[:-1], guarantee * bonds[:-1]
-    least = 1e-9 * (asset + guarantee) + TINY**0.5
-    log_ratio = quick_log((asset + least) / (guarantee + least))
-    distance = (log_ratio - market.dividend_yield * years_left) * per_deviation
+        variance = variance + frozen(market.rates).variance(term - times)
+    return jnp.sqrt(variance + 1e-3 * (term - times) + 1e-8)
 
+
+def _products(amounts: Any, deviation: Array, returns: list[Array], lost: Array) -> list[Array]:
+    """Each holding, in today's money, times each return. `lost` is the dividends still to come."""
+    asset, guarantee = amounts
+    least = 1e-9 * (asset + guarantee) + TINY**0.5
+    log_ratio = quick_log(junction((asset + least) / (guarantee + least)))
+    distance = junction((log_ratio - lost) / deviation)
     # Algebraic stand-ins for the normal distribution and density are all a regression needs.
-    taper = lax.rsqrt(2 + distance**2)
-    in_the_money = 0.5 - 0.5 * distance * taper
+    taper = inverse_root(junction(2 + distance**2))
+    in_the_money = junction(0.5 - 0.5 * distance * taper)
     holdings = [
         asset,
         jnp.minimum(asset, guarantee) * in_the_money,
         guarantee * in_the_money,
-        guarantee * taper**3 * per_deviation,
+        guarantee * junction(taper**3 / deviation),
     ]
-    # Returns start from spot, not from the fixing, or their mean would move with spot.
-    index = jnp.where((dates == 0)[:, None], market.spot, paths.index)
-    returns = [_returns(index * paths.discount * jnp.exp(market.dividend_yield * times))]
-    if paths.foreign is not None:
-        returns = [_returns(paths.foreign[0]), jnp.diff(paths.foreign[1], axis=0)]
-    if paths.surprises is not None:
-        returns.append(jnp.diff(paths.surprises, axis=0))
-    if market.rates is not None:
-        returns.append(_returns(bonds))
-    timing = jnp.hstack([jnp.ones_like(years_left), years_left / floored(term, 1e-9)]).T
-    return jnp.vstack([timing @ (holding * gain) for holding in holdings for gain in returns])
+    return [holding * gain for holding in map(junction, holdings) for gain in returns]
+
+
+def _before(values: Array) -> Array:
+    return junction(values[:-1])
+
+
+def _changes(martingale: Array) -> Array:
+    return martingale[1:] - martingale[:-1]
 
 
 def _returns(martingale: Array) -> Array:
-    return martingale[1:] / floored(martingale[:-1], TINY**2) - 1
+    martingale = junction(martingale)
+    return junction(martingale[1:]) / floored(_before(martingale), TINY**2) - 1
 
 
 def regression_weights(pilot: Moments, parts: int) -> Array:

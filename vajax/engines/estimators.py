@@ -14,8 +14,9 @@ from vajax.contracts.contract import Contract, Grid, Outcome
 from vajax.engines.controls import hedge_gains
 from vajax.engines.results import Greeks
 from vajax.models.market import Market
+from vajax.models.market_step import Variant, driver_count
 from vajax.models.paths import Paths
-from vajax.models.simulation import Simulation, Variant, driver_count, simulate
+from vajax.models.simulation import Simulation, simulate
 from vajax.numerics.elementary import floored
 from vajax.numerics.moments import Moments
 from vajax.numerics.noise import Noise, antithetic_noise, mirrored, pair_means
@@ -169,8 +170,10 @@ def _moments(run: _Run, contract: Contract) -> Moments:
     return Moments.of(pair_means(_scored(jnp.vstack(samples), run.simulation.score)))
 
 
-def _total(contract: Contract, paths: Paths, market: Market) -> Array:
-    return _stacked(contract, contract.outcome(paths, market), paths).sum(axis=0)
+def _total(contract: Contract, paths: Paths, market: Market, level: Any) -> Array:
+    """On each path, with the index multiplied by `level` after today."""
+    outcome = contract.outcome_after_move(paths, market, level)
+    return _stacked(contract, outcome, paths).sum(axis=0)
 
 
 def block_paths(job: Job, number: Array) -> tuple[Paths, Callable[[Array], Array]]:
@@ -204,8 +207,8 @@ def _gamma(run: _Run, contract: Contract) -> Array:
 
     def total(level: Array) -> Array:
         if market.equity.has("observe"):
-            return _total(contract, run.again(kick=jnp.log(noiseless * level)).paths, market)
-        return _total(contract, simulation.paths.scaled(noiseless * level), market)
+            return _total(contract, run.again(kick=jnp.log(noiseless * level)).paths, market, 1.0)
+        return _total(contract, simulation.paths, market, noiseless * level)
 
     def delta(shift: Array) -> Array:
         # Under the index's own measure, so that a payoff linear in it adds no noise.
@@ -218,7 +221,7 @@ def _gamma(run: _Run, contract: Contract) -> Array:
         up, level, down = lax.map(lambda shift: total(jnp.exp(shift)), shifts)
         in_log = (up - 2 * level + down) * (normal**2 - 1) / width - (up - down) * normal
         return jnp.mean(in_log / (2 * width)) / market.spot**2
-    up, down = lax.map(delta, jnp.stack([width * normal, -width * normal]))
+    up, down = jax.vmap(delta)(jnp.stack([width * normal, -width * normal]))
     return jnp.mean((up - down) * normal / (2 * width)) / market.spot**2
 
 
@@ -227,7 +230,7 @@ def _conditional_gamma(contract: Contract, paths: Any, market: Market) -> Array:
     smooth = replace(paths, undrawn_variance=floored(paths.undrawn_variance, _LEAST_GAMMA_WIDTH**2))
 
     def slope(level: Array) -> Array:
-        return jax.jvp(lambda x: _total(contract, smooth.scaled(x), market), (level,), (one,))[1]
+        return jax.jvp(lambda x: _total(contract, smooth, market, x), (level,), (one,))[1]
 
     one = jnp.ones(())
     return jax.jvp(slope, (one,), (one,))[1].mean() / market.spot**2

@@ -30,8 +30,9 @@ from vajax.hedging.world import (
     volatility_along,
 )
 from vajax.models.market import Market
+from vajax.models.market_step import driver_count
 from vajax.models.paths import Paths
-from vajax.models.simulation import driver_count, simulate
+from vajax.models.simulation import simulate
 from vajax.numerics.elementary import TINY, floored
 from vajax.numerics.noise import antithetic_noise
 from vajax.numerics.tracing import replace

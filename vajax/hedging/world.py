@@ -11,10 +11,10 @@ from jax import Array
 from vajax.models.curve import YieldCurve
 from vajax.models.equity import Equity
 from vajax.models.market import Market
+from vajax.models.market_step import driver_count
 from vajax.models.paths import Paths
 from vajax.models.premia import RiskPremia, simulate_world
 from vajax.models.rates import HullWhite
-from vajax.models.simulation import driver_count
 from vajax.numerics.noise import antithetic_noise
 from vajax.numerics.tracing import replace
 

@@ -28,6 +28,7 @@ from vajax.numerics.checks import (
     require_count,
     require_static,
 )
+from vajax.numerics.stencils import interpolated
 from vajax.numerics.tracing import known
 
 
@@ -137,7 +138,7 @@ class YieldCurve(Checked):
         rates = self.rates * own_validity(self)
         if times.size == 1:
             return jnp.broadcast_to(rates[0], time.shape)
-        inside = jnp.interp(time, times, rates)
+        inside = interpolated(time, times, rates)
         if self.extrapolation == "flat-zero":
             return inside
         forward = jnp.diff(times * self.rates)[-1] / jnp.diff(times)[-1]

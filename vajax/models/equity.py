@@ -51,6 +51,8 @@ class Equity(Calibratable):
     is_lognormal: ClassVar[bool] = False
     #: Whether the volatility can be negative, with its sign part of the state.
     has_signed_volatility: ClassVar[bool] = False
+    #: Whether `step` works element by element, and may be differentiated in single precision.
+    has_single_slopes: ClassVar[bool] = False
 
     def has(self, capability: str) -> bool:
         """Whether the model defines the named method."""

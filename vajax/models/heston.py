@@ -34,6 +34,7 @@ class SquareRootVariance(Equity):
     rho: eqx.AbstractVar[Array]
 
     drivers: ClassVar[int] = 2
+    has_single_slopes: ClassVar[bool] = True
 
     @abc.abstractmethod
     def parameters_over(self, start: Array, end: Array) -> Parameters:

@@ -12,17 +12,18 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gammaln
 
 from vajax.models.equity import EquityStep
 from vajax.models.heston_transform import Parameters
-from vajax.numerics.elementary import decay_integral, floored, quick_log, root
+from vajax.numerics.elementary import decay_integral, floored, quick_log, root, single
 from vajax.numerics.noise import Noise
 from vajax.numerics.tracing import junction, plus_slope, with_slope_of
 
 _SWITCH = 1.5
 _LEAST_MEAN = 1e-12
 _LEAST_OWN_SHARE = 1e-4
+# What is left of the mean after this many roundings is zero.
+_ROUNDINGS = 8
 
 
 class Constants(NamedTuple):
@@ -36,9 +37,9 @@ class Constants(NamedTuple):
     spread_constant: Array
     #: The log return for each unit of (v' − mean) / xi.
     leverage: Array
-    #: The variance left for the index's own noise is linear in v and v'.
-    own_before: Array
-    own_after: Array
+    #: The variance left for the index's own noise is linear in v and the surprise.
+    own_slope: Array
+    own_surprise: Array
     own_constant: Array
     #: What the mean volatility over a step from zero exceeds the mean of its end points by.
     volatility_from_zero: Array
@@ -75,9 +76,9 @@ def step_constants(model: Parameters, dt: Array) -> Constants:
         spread_slope=spread_slope,
         spread_constant=spread_constant,
         leverage=leverage,
-        own_before=own * weight + rho**2 * unexplained_slope,
-        own_after=own * weight,
-        own_constant=own * theta * (dt - 2 * weight) + rho**2 * unexplained_constant,
+        own_slope=own * span + rho**2 * unexplained_slope,
+        own_surprise=own * weight * xi,
+        own_constant=own * theta * (dt - span) + rho**2 * unexplained_constant,
         **_from_zero(model, span),
     )
 
@@ -92,8 +93,9 @@ def _from_zero(model: Parameters, span: Array) -> dict[str, Array]:
         2 * model.kappa * model.theta / floored(model.xi**2, 1e-12), 1e-12, 1 / _SWITCH
     )
     # Each in units of xi·√(span/2): the mean volatility, that of the end points, and the one that
-    # the covariance of the step with its normal implies. The last is a fit, good to 2%.
-    true = 2 / 3 * jnp.exp(gammaln(shape + 0.5) - gammaln(shape))
+    # the covariance of the step with its normal implies. The first holds a fit to
+    # Γ(shape + ½) / Γ(shape) that is good to 0.1%, and the last is a fit that is good to 2%.
+    true = 2 / 3 * shape / jnp.sqrt(shape + 0.25 + 1 / (14.64 + 27.2 * shape))
     end_points = shape * jnp.sqrt(math.pi / (8 + 8 * shape))
     implied = shape * jnp.sqrt((0.85 + 1.7 * jnp.log((1 + shape) / (2 * shape))) / 2)
     return {
@@ -104,54 +106,54 @@ def _from_zero(model: Parameters, span: Array) -> dict[str, Array]:
 
 def step(variance: Array, constants: Constants, noise: Noise, spare: Noise) -> EquityStep:
     """One step for a block of paths. No quantity is divided by xi where xi can be zero."""
-    xi, leverage = constants.xi, constants.leverage
-    normal = noise.normal.astype(variance.dtype)
+    xi, normal = constants.xi, noise.normal.astype(variance.dtype)
     mean = junction(constants.decay * variance + constants.pull)
-    relative_spread = (constants.spread_slope * variance + constants.spread_constant) / mean**2
-    psi = xi**2 * relative_spread
-    quadratic = psi < _SWITCH
-
-    # Far from zero, (v' − mean) / xi = linear·Z + square·(Z² − 1).
-    centre = jnp.sqrt(1 - jnp.where(quadratic, psi, 0) / 2)
-    width = relative_spread / (2 + 2 * centre)
-    linear, square = 2 * mean * root(centre * width), mean * xi * width
-
-    # Near zero, v' is 0 or, with probability `escape`, exponential.
-    odds = junction(jnp.where(quadratic, 2, (psi + 1) / 2))
-    tail = (1 - noise.uniform).astype(variance.dtype)
-    size = floored(-quick_log(lax.stop_gradient(odds) * tail), 0)
-    escaped = size > 0
-    mean_over_xi = mean * constants.per_xi
+    spread = junction(constants.spread_slope * variance + constants.spread_constant)
+    # Far from zero, v' is the square of a normal whose mean is √centre.
+    centre = root(junction(mean**2 - xi**2 * spread / 2))
+    far_enough = centre > math.sqrt(1 - _SWITCH / 2) * mean
+    width = junction(spread / (2 * jnp.where(far_enough, mean + centre, -(mean**2))))
+    # The sign carries the choice, which saves storing it.
+    quadratic = width >= 0
+    linear = junction(centre * width)
+    far = 2 * root(linear) * normal + xi * width * (normal**2 - 1)
+    # Near zero, v' is 0 or, with probability 1 / odds, exponential.
+    odds = junction(jnp.where(quadratic, 2, 0.5 - xi**2 * width))
+    tail = 1 - noise.uniform
+    size = floored(-quick_log(single(lax.stop_gradient(odds)) * tail), 0)
+    surprise = jnp.where(quadratic, far, mean * (odds * size - 1)) / jnp.where(quadratic, 1, xi)
+    surprise = junction(surprise)
+    after = mean + xi * surprise
+    escaped = after > _ROUNDINGS * jnp.finfo(mean.dtype).eps * mean
+    after = junction(jnp.where(escaped, after, 0))
     score_per_odds = jnp.where(quadratic, 0, jnp.where(escaped, -1, 1 / (odds - 1)) / odds)
 
-    surprise = jnp.where(
-        quadratic, linear * normal + square * (normal**2 - 1), mean_over_xi * (odds * size - 1)
-    )
-    surprise = junction(surprise)
-    after = junction(jnp.where(quadratic, floored(mean + xi * surprise, 0), mean * odds * size))
-
     # log E[exp(leverage·surprise)], which makes the index an exact martingale.
-    pole = leverage * jnp.where(quadratic, 2 * square, mean_over_xi * odds)
-    growth = 1 / (1 - pole)
-    shift = leverage * mean_over_xi
-    logarithm = quick_log(jnp.where(quadratic, growth, 1 + shift * growth))
+    leverage = constants.leverage
+    shift = single(leverage * jnp.where(quadratic, 2 * xi * width, mean * constants.per_xi))
+    shift = junction(shift)
+    growth = 1 / junction(1 - shift * jnp.where(quadratic, 1, single(odds)))
+    logarithm = quick_log(1 + shift * growth) - shift
     correction = jnp.where(
-        quadratic, ((leverage * linear) ** 2 * growth + logarithm - pole) / 2, logarithm - shift
+        quadratic, 2 * single(leverage**2 * linear) * growth + logarithm / 2, logarithm
     )
 
     # Holding the escape's size fixed moves the uniform behind it, and rates must see that move.
     density = jnp.exp(-(noise.normal**2) / 2) / math.sqrt(2 * math.pi)
     moved = jnp.where(escaped, tail, noise.uniform) / density
     driver = plus_slope(normal, jnp.abs(score_per_odds) * moved, odds)
-    kept = 1 - jnp.where(quadratic, 0, constants.excess_from_zero * constants.pull / mean)
-    own = constants.own_before * variance + constants.own_after * after
+    kept = 1 - jnp.where(
+        quadratic, 0, single(constants.excess_from_zero * constants.pull) / single(mean)
+    )
+    kept = junction(kept)
+    own = constants.own_slope * variance + constants.own_surprise * surprise
     return EquityStep(
         state=after,
         variance=junction(floored(own + constants.own_constant, 0)),
         drift=leverage * surprise - correction,
-        volatility=(root(variance) + root(after)) / 2
+        volatility=(root(single(variance)) + root(single(after))) / 2
         + (variance == 0) * constants.volatility_from_zero,
-        driver=kept * driver + jnp.where(quadratic, 0, root(1 - kept**2)) * spare.normal,
+        driver=kept * driver + root(1 - kept**2) * spare.normal,
         surprise=surprise,
         score=plus_slope(jnp.zeros_like(odds), score_per_odds, odds),
     )

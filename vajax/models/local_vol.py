@@ -20,7 +20,7 @@ from vajax.models.curve import increasing
 from vajax.models.equity import Equity, EquityStep
 from vajax.models.market import LEVEL
 from vajax.numerics.checks import VOLATILITY, InputError, Rule, quantity, require_type
-from vajax.numerics.elementary import floored, root
+from vajax.numerics.elementary import floored, inverse_root, root
 from vajax.numerics.guards import guarded
 from vajax.numerics.noise import Noise
 
@@ -170,4 +170,4 @@ def _moments(log_levels: Array, vols: Array, dt: Array) -> tuple[Array, Array]:
     skewness = 3 * vols * (up - down) / (math.sqrt(8) * variance**1.5)
     tilt = skewness / (math.sqrt(18) * SKEWED_SHARE**1.5)
     # The limit keeps the tilt a correlation, and the index's variance finite.
-    return jnp.sqrt(variance), tilt * lax.rsqrt(1 + tilt**2 * (1 + 4 * variance * dt))
+    return jnp.sqrt(variance), tilt * inverse_root(1 + tilt**2 * (1 + 4 * variance * dt))

@@ -15,6 +15,7 @@ from vajax.models.foreign import Foreign
 from vajax.models.indices import Indices
 from vajax.models.rates import Coupling, GaussianRates
 from vajax.numerics.checks import RATE, Checked, InputError, Range, Rule, quantity, require_type
+from vajax.numerics.loops import together
 
 LEVEL = Range(0, np.inf, "an index level", above_lower=True)
 
@@ -121,7 +122,7 @@ class Market(Checked):
 
     def bond(self, time: Array, maturity: Array, factors: tuple[Array, ...]) -> Array:
         """The price at `time` of 1 paid at `maturity`, given the rate factors at `time`."""
-        forward = self.curve.discount(maturity) / self.curve.discount(time)
+        forward = jnp.divide(*together(self.curve.discount, maturity, time))
         if self.rates is None:
             return forward
         durations = self.rates.durations(maturity - time)

@@ -5,9 +5,10 @@ import numpy as np
 from jax import Array
 
 from vajax.models.market import Market
+from vajax.models.market_step import Variant
 from vajax.models.paths import Paths
 from vajax.models.rates import time_integral
-from vajax.models.simulation import Variant, simulate
+from vajax.models.simulation import simulate
 from vajax.numerics.checks import Checked, InputError, Range, quantity
 from vajax.numerics.noise import Noise
 from vajax.numerics.tracing import known, replace

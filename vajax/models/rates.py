@@ -15,6 +15,7 @@ from jax import Array
 from vajax.models.calibratable import Calibratable
 from vajax.numerics.checks import CORRELATION, Range, quantity
 from vajax.numerics.elementary import decay_integral, floored, root, small_cholesky
+from vajax.numerics.loops import together
 from vajax.numerics.quadrature import gauss_legendre, graded
 
 REVERSION = Range(-0.2, 20, "a speed of mean reversion per year")
@@ -49,7 +50,7 @@ class RateStep(NamedTuple):
         after, integrals = [], []
         for i, factor in enumerate(state):
             surprise = self.on_brownian[i] * brownian[i] + sum(
-                self.on_bridges[i, j] * bridges[j] for j in range(i + 1)
+                self.on_bridges[i][j] * bridges[j] for j in range(i + 1)
             )
             shock = self.brownian_size[i] * brownian[i] - self.reversion[i] * surprise
             after.append(self.decay[i] * factor + shock)
@@ -107,7 +108,8 @@ class GaussianRates(Calibratable):
 
     def log_bond_adjustment(self, time: Array, maturity: Array) -> Array:
         """log P(time, maturity) less the log forward bond price, where every factor is zero."""
-        return (self.variance(maturity - time) - self.variance(maturity) + self.variance(time)) / 2
+        between, whole, before = together(self.variance, maturity - time, maturity, time)
+        return (between - whole + before) / 2
 
     def step_constants(self, dt: Array) -> RateStep:
         """The exact joint law of the factors and their integrals over steps of length `dt`."""

@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vajax.models.correlation import Loadings, loadings
-from vajax.models.equity import EquityStep
 from vajax.models.market import Market
+from vajax.models.market_step import Constants, Move, Variant, factor_count, move, nominal_count
 from vajax.models.paths import Paths
-from vajax.models.rates import RateStep
-from vajax.numerics.elementary import TINY, floored, root
+from vajax.numerics.loops import every_state, row
 from vajax.numerics.noise import Noise
-from vajax.numerics.tracing import plus_slope
+from vajax.numerics.single_slopes import packed, with_single_slopes
+from vajax.numerics.tracing import frozen, plus_slope
 
 
 class Simulation(NamedTuple):
@@ -30,25 +29,10 @@ class Simulation(NamedTuple):
     first_normal: Array
 
 
-class Variant(NamedTuple):
-    """Ways to rerun the same noise."""
-
-    #: Added to the log index during the first step.
-    kick: Any = 0.0
-    #: Moves every derivative of the index into the score, for payoffs that jump.
-    hold_index: bool = False
-    #: Keeps the index's own path, and drives rates by noise that is independent of it.
-    uncorrelated: bool = False
-    #: Added to the log index at each of the times.
-    drift: Any = 0.0
-    #: Leaves the index's own noise undrawn, and keeps its variance.
-    conditional: bool = False
-
-
 class _State(NamedTuple):
-    log_martingale: Array
     volatility: Any
     factors: list[Array]
+    log_martingale: Array
     rate_integral: Array
     surprises: Array
     score: Array
@@ -61,18 +45,11 @@ class _State(NamedTuple):
 class _Inputs(NamedTuple):
     """Each has a leading axis of steps."""
 
-    dt: Array
-    equity: Any
-    rates: Any
-    mixing: Loadings | None
-    noise: list[Noise]
+    number: Array
+    #: The step's `Constants`, packed if derivatives are taken in single precision.
+    constants: Any
     #: The log index, before and after the step, where no shock has moved it.
     log_centre: tuple[Array, Array]
-
-
-def driver_count(market: Market) -> int:
-    """How many independent draws a step takes."""
-    return 1 + market.equity.drivers + 2 * _factor_count(market)
 
 
 def simulate(
@@ -83,43 +60,34 @@ def simulate(
     variant: Variant = Variant(),  # noqa: B008
 ) -> Simulation:
     """Scenarios at every `stride`-th of `times`, which start at 0 and may repeat."""
-    dt, equity = jnp.diff(times), market.equity
+    equity, constants = market.equity, Constants.of(market, times)
     convexity = jnp.zeros_like(times) if market.rates is None else market.rates.variance(times) / 2
     forward = market.forward(times).at[0].set(market.fixing)
     growth = convexity if market.foreign is None else market.foreign.log_convexity(market, times)
     growth = growth + variant.drift
     log_centre = jnp.log(forward) + growth
-    rates, mixing = _rate_constants(market, times)
     inputs = _Inputs(
-        dt=dt,
-        equity=equity.step_constants(times[:-1], dt),
-        rates=rates,
-        mixing=mixing,
-        noise=noise,
-        log_centre=(log_centre[:-1], log_centre[1:]),
+        jnp.arange(len(times) - 1),
+        packed(constants) if equity.has_single_slopes else constants,
+        (log_centre[:-1], log_centre[1:]),
     )
     zeros = jnp.zeros(noise[0].normal.shape[1:], times.dtype)
     volatility = equity.observe(equity.initial_state(), jnp.log(market.spot))
     volatility = jax.tree.map(lambda value: value + zeros, volatility)
-    start = _State(zeros, volatility, [zeros] * _factor_count(market), *[zeros] * 6)
+    start = _State(volatility, [zeros] * factor_count(market), *[zeros] * 7)
+    step = partial(_step, market, variant, (noise, frozen(constants)))
+    if not equity.has_single_slopes:
+        step = jax.checkpoint(step, prevent_cse=False)
 
-    @partial(jax.checkpoint, prevent_cse=False)
-    def step(state: _State, step_inputs: _Inputs) -> tuple[_State, None]:
-        return _step(market, variant, state, step_inputs)[0], None
-
-    def advance(state: _State, several: _Inputs) -> tuple[_State, _State]:
-        after = (step(state, several) if stride == 1 else lax.scan(step, state, several))[0]
-        return after, after
-
-    grouped = jax.tree.map(lambda x: x.reshape(-1, stride, *x.shape[1:]), inputs)
     kicked = start._replace(log_martingale=zeros + variant.kick)
-    end, later = lax.scan(advance, kicked, inputs if stride == 1 else grouped)
-    history = jax.tree.map(lambda first, rest: jnp.vstack([first, rest]), start, later)
-    _, first, first_size = _step(market, variant, start, jax.tree.map(lambda x: x[0], inputs))
+    history = every_state(step, kicked, inputs, stride)
+    if isinstance(variant.kick, Array):
+        history = history._replace(log_martingale=history.log_martingale.at[0].set(0))
+    today = jax.tree.map(lambda x: x[0], (noise, frozen(constants)))
+    first = move(market, variant, today[0], frozen(start[:2]), today[1])
 
-    discount = market.curve.discount(times[::stride])[:, None]
-    if market.rates is not None:
-        discount = discount * jnp.exp(-history.rate_integral - convexity[::stride, None])
+    accrued = (market.curve.zero_rate(times) * times + convexity)[::stride, None]
+    discount = jnp.exp(-accrued if market.rates is None else -accrued - history.rate_integral)
     index = forward[::stride, None] * jnp.exp(_log_growth(market, history) + growth[::stride, None])
     martingales = market.spot * jnp.exp(history.log_martingale), history.foreign_shocks
     paths = Paths(
@@ -127,23 +95,14 @@ def simulate(
         index=lax.stop_gradient(index) if variant.hold_index else index,
         discount=discount,
         volatility_state=history.volatility,
-        rate_factors=tuple(history.factors[: _nominal_count(market)]),
+        rate_factors=tuple(history.factors[: nominal_count(market)]),
         surprises=None if first.surprise is None else history.surprises,
         foreign=None if market.foreign is None else martingales,
         undrawn_variance=history.undrawn_variance if variant.conditional else None,
     )
-    score = end.score if first.score is not None or variant.hold_index else None
-    return Simulation(
-        paths, score, history.score, first_size, noise[0].normal[0].astype(times.dtype)
-    )
-
-
-def _nominal_count(market: Market) -> int:
-    return 0 if market.rates is None else market.rates.factor_count
-
-
-def _factor_count(market: Market) -> int:
-    return _nominal_count(market) + (market.foreign is not None)
+    score = history.score[-1] if first.score is not None or variant.hold_index else None
+    first_normal = noise[0].normal[0].astype(times.dtype)
+    return Simulation(paths, score, history.score, first.own_size, first_normal)
 
 
 def _log_growth(market: Market, state: _State) -> Array:
@@ -154,114 +113,40 @@ def _log_growth(market: Market, state: _State) -> Array:
     return growth if market.foreign is None else growth + state.foreign_integral
 
 
-def _rate_constants(market: Market, times: Array) -> tuple[RateStep | None, Loadings | None]:
-    """By step, the law of all Gaussian factors and their ties to the index."""
+def _step(market: Market, variant: Variant, by_step: Any, state: _State, inputs: _Inputs) -> _State:
+    def now(tree: Any) -> Any:
+        # Looked up where it is needed, so that no stretch of it is copied or stored again.
+        return jax.tree.map(lambda x: row(x, inputs.number), tree)
 
-    def one_step(start: Array, end: Array) -> tuple[RateStep, Loadings]:
-        coupling = market.coupling()
-        if market.foreign is not None:
-            coupling = market.foreign.coupling(market, start, end)
-        zeros = jnp.zeros(_factor_count(market))
-        rates: Any = market.rates if coupling is None else coupling.rates
-        equity_rate, vol_rate = (zeros, zeros) if coupling is None else coupling[1:3]
-        rho = market.equity.vol_correlation_over(start, end)
-        constants = jax.tree.map(lambda x: x[0], rates.step_constants((end - start)[None]))
-        return constants, loadings(rates, rho, equity_rate, vol_rate)
-
-    return jax.vmap(one_step)(times[:-1], times[1:]) if _factor_count(market) else (None, None)
-
-
-def _step(
-    market: Market, variant: Variant, state: _State, inputs: _Inputs
-) -> tuple[_State, EquityStep, Array]:
-    """The next state, the equity model's step, and the size of the index's own noise."""
-    drivers = 1 + market.equity.drivers
-    equity = market.equity.step(state.volatility, inputs.equity, inputs.noise[1:drivers])
-    normals = [draw.normal.astype(inputs.dt.dtype) for draw in inputs.noise]
-    after, own_size, shock = state, root(equity.variance), jnp.zeros(())
-    if inputs.rates is not None and inputs.mixing is not None:
-        own, bridges = normals[drivers::2], normals[drivers + 1 :: 2]
-        brownian = [_combine(row, own) for row in inputs.mixing.rates_on_own]
-        if market.is_correlated:
-            brownian, shock, own_size = _correlate(equity, inputs, variant, own, normals[0])
-        after = _move_rates(market, state, equity, inputs, brownian, bridges)
-
-    log_return = equity.drift - equity.variance / 2 + shock + own_size * normals[0]
-    if variant.conditional:
-        log_return = equity.drift + shock
-        if market.is_correlated:
-            log_return -= (equity.variance - own_size**2) / 2
-        undrawn = own_size**2 if market.is_correlated else equity.variance
-        after = after._replace(undrawn_variance=state.undrawn_variance + undrawn)
-    after = after._replace(log_martingale=state.log_martingale + log_return)
-    log_index = inputs.log_centre[1] + _log_growth(market, after)
-    score = state.score + (0 if equity.score is None else equity.score)
+    noise, one = partial(now, by_step[0]), partial(move, market, variant)
+    if market.equity.has_single_slopes:
+        moved = with_single_slopes(one, noise, state[:2], now(by_step[1]), inputs.constants)
+    else:
+        moved = one(noise(), state[:2], inputs.constants)
+    after = _added(state, moved, nominal_count(market))
+    log_index, score = inputs.log_centre[1] + _log_growth(market, after), after.score
     if variant.hold_index:
-        move = log_index - (inputs.log_centre[0] + _log_growth(market, state))
-        score = plus_slope(plus_slope(score, normals[0] / own_size, move), -1 / own_size, own_size)
+        shift = log_index - (inputs.log_centre[0] + _log_growth(market, state))
+        normal, size = noise()[0].normal, moved.own_size
+        score = plus_slope(plus_slope(score, normal / size, shift), -1 / size, size)
         log_index = lax.stop_gradient(log_index)
-    after = after._replace(
-        volatility=market.equity.observe(equity.state, log_index),
-        surprises=state.surprises + (0 if equity.surprise is None else equity.surprise),
-        score=score,
-    )
-    return after, equity, own_size
-
-
-def _correlate(
-    equity: EquityStep, inputs: Any, variant: Variant, own: list[Array], index_normal: Array
-) -> tuple[list[Array], Array, Array]:
-    """The factors' Brownian steps, the index's shock from them, and the size of its own noise."""
-    mixing = inputs.mixing
-    share = jnp.sum(mixing.equity_on_rates**2)
-    exposure = _rate_exposure(equity, inputs.dt, share)
-    shock = exposure * _combine(mixing.equity_on_rates, own)
-    whole_size, own_size = root(equity.variance), root(equity.variance - exposure**2 * share)
-    if variant.uncorrelated:
-        # Rotate the rates' normals until they are at right angles to the index's.
-        turn = exposure / whole_size * (shock / (whole_size + own_size) + index_normal)
-        turned = [z - mixing.equity_on_rates[i] * turn for i, z in enumerate(own)]
-        return [_combine(row, turned) for row in mixing.rates_alone], shock, own_size
-    brownian = [_combine(row, own) for row in mixing.rates_on_own]
-    if equity.driver is not None:
-        brownian = [
-            step + mixing.rates_on_vol[i] * equity.driver for i, step in enumerate(brownian)
-        ]
-    return brownian, shock, own_size
-
-
-def _move_rates(
-    market: Market,
-    state: _State,
-    equity: EquityStep,
-    inputs: Any,
-    brownian: list[Array],
-    bridges: list[Array],
-) -> _State:
-    if market.foreign is not None:
-        state = state._replace(foreign_shocks=state.foreign_shocks + root(inputs.dt) * brownian[-1])
-        if market.foreign.is_traded:
-            # A foreign rate is driftless under its own measure, which is not ours.
-            quanto = market.foreign.with_index * _rate_exposure(equity, inputs.dt, jnp.zeros(()))
-            brownian = [*brownian[:-1], brownian[-1] - quanto]
-    factors, integrals = inputs.rates.take(state.factors, brownian, bridges)
-    count = _nominal_count(market)
-    return state._replace(
-        factors=factors,
-        rate_integral=sum(integrals[:count], state.rate_integral),
-        foreign_integral=sum(integrals[count:], state.foreign_integral),
+    return after._replace(
+        volatility=market.equity.observe(after.volatility, log_index), score=score
     )
 
 
-def _combine(weights: Array, normals: list[Array]) -> Any:
-    return sum(weights[i] * normal for i, normal in enumerate(normals))
+def _added(state: _State, moved: Move, nominal: int) -> _State:
+    def plus(total: Array, change: Array | None) -> Array:
+        return total if change is None else total + change
 
-
-def _rate_exposure(equity: EquityStep, dt: Array, share: Array) -> Array:
-    """∫ volatility dt / √dt, cut back where it would take more variance than the step has."""
-    if equity.volatility is None:
-        return root(equity.variance)
-    exposure = equity.volatility * root(dt)
-    needed = exposure**2 * share
-    room = jnp.where(needed > equity.variance, equity.variance / floored(needed, TINY**0.5), 1)
-    return exposure * root(room)
+    return _State(
+        volatility=moved.volatility,
+        factors=moved.factors,
+        log_martingale=state.log_martingale + moved.log_return,
+        rate_integral=sum(moved.integrals[:nominal], state.rate_integral),
+        surprises=plus(state.surprises, moved.surprise),
+        score=plus(state.score, moved.score),
+        foreign_integral=sum(moved.integrals[nominal:], state.foreign_integral),
+        foreign_shocks=plus(state.foreign_shocks, moved.foreign_shock),
+        undrawn_variance=state.undrawn_variance + moved.own_variance,
+    )

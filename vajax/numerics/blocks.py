@@ -1,13 +1,10 @@
 """Summing blocks of work on every core, with a result that does not depend on how many."""
 
-import collections
+import dataclasses
 import functools
 import itertools
 import math
-import os
-import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,23 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import Tracer
 
+from vajax.numerics.linear import zeros_with_slope
 from vajax.numerics.moments import Moments
-from vajax.numerics.tracing import is_eager
+from vajax.numerics.threads import in_order
+from vajax.numerics.tracing import frozen, is_eager, pruned
+from vajax.numerics.tuning import tuned
 
 #: Takes shared arguments and a block's number; gives a tuple of `Moments`.
 Kernel = Callable[[Any, Array], tuple[Moments, ...]]
-# XLA keeps to 256-bit vectors unless asked, and its own threads would only contend with ours.
-# Other devices ignore these.
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-}
-_MANY_SPANS, _MOST_KEPT = 8, 32
-# Each kernel holds hundreds of memory maps, and a process may have only so many.
-_KEPT: dict[Any, Any] = {}
-_COMPILING = threading.Lock()
+_MANY_SPANS = 8
 
 
 class Span(NamedTuple):
@@ -47,10 +38,12 @@ def sum_blocks(
     """Merged moments with a leading axis of spans, in memory that does not grow with the blocks.
 
     XLA does not spread small blocks over cores, so known arguments run on threads, at most
-    `chunk` blocks at a time, and merge in order. Traced arguments run as one differentiable loop.
+    `chunk` blocks at a time, and merge in order. So do their derivatives. Under `jit` or `vmap`
+    the blocks run as one loop.
     """
     if not is_eager(arguments):
-        return _traced(kernel, arguments, spans)
+        is_known = is_eager(frozen(arguments))
+        return (_differentiated if is_known else _traced)(kernel, arguments, spans, chunk)
     arguments = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, arguments)
 
     def run(task: tuple[int, Span]) -> tuple[int, tuple[Moments, ...]]:
@@ -70,56 +63,15 @@ def sum_blocks(
     return jax.tree.map(lambda *leaves: np.stack(leaves), *totals)
 
 
-def _compiled_for_speed(lowered: Any) -> Any:
-    try:
-        return lowered.compile(_CPU_OPTIONS)
-    except jax.errors.JaxRuntimeError:
-        # The options only tune speed, and XLA renames them from time to time.
-        return lowered.compile()
-
-
-def tuned(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`eqx.filter_jit`, with the options above when it is called on known arguments.
-
-    Threads that call it together wait for one compilation.
-    """
-    jitted = eqx.filter_jit(function)
-
-    def call(*arguments: Any) -> Any:
-        leaves, layout = jax.tree.flatten(arguments)
-        if not is_eager(leaves):
-            return jitted(*arguments)
-        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-        key = function, layout, *(jax.typeof(x) if eqx.is_array(x) else (x,) for x in leaves)
-
-        def on_arrays(arrays: list[Any]) -> Any:
-            given = iter(arrays)
-            return function(
-                *jax.tree.unflatten(layout, [next(given) if eqx.is_array(x) else x for x in leaves])
-            )
-
-        with _COMPILING:
-            kernel = _KEPT.pop(key, None)
-            if kernel is None:
-                if len(_KEPT) >= _MOST_KEPT:
-                    del _KEPT[next(iter(_KEPT))]
-                kernel = _compiled_for_speed(jax.jit(on_arrays).lower(arrays))
-            _KEPT[key] = kernel
-        return kernel(arrays)
-
-    return call
-
-
 @tuned
 def _chunk(kernel: Kernel, arguments: Any, first: Array, count: Array) -> tuple[Moments, ...]:
-    block = jax.jit(lambda number: kernel(arguments, number))
-    return lax.fori_loop(
-        first, first + count, lambda number, total: _merge(total, block(number)), _empty(block)
-    )
+    block, shapes = pruned(lambda number: kernel(arguments, number), first)
+    nothing = jax.tree.map(jnp.zeros_like, shapes)
+    return lax.fori_loop(first, first + count, lambda i, total: _merge(total, block(i)), nothing)
 
 
 @eqx.filter_jit
-def _traced(kernel: Kernel, arguments: Any, spans: tuple[Span, ...]) -> tuple[Moments, ...]:
+def _traced(kernel: Kernel, arguments: Any, spans: tuple[Span, ...], _: int) -> tuple[Moments, ...]:
     # One loop for all spans, so that the kernel compiles once.
     block = jax.jit(lambda number: kernel(arguments, number))
     counts = [span.size for span in spans]
@@ -131,34 +83,68 @@ def _traced(kernel: Kernel, arguments: Any, spans: tuple[Span, ...]) -> tuple[Mo
         total = _merge(jax.tree.map(lambda x: x[owner], totals), block(number))
         return jax.tree.map(lambda x, new: x.at[owner].set(new), totals, total), None
 
+    shapes = block.eval_shape(np.int32(0))
     owners = np.repeat(np.arange(len(spans)), counts)
-    nothing = jax.tree.map(lambda x: jnp.zeros((len(spans), *x.shape), x.dtype), _empty(block))
+    nothing = jax.tree.map(lambda x: jnp.zeros((len(spans), *x.shape), x.dtype), shapes)
     return lax.scan(add, nothing, (numbers, owners))[0]
 
 
-def _empty(block: Any) -> tuple[Moments, ...]:
-    shapes = block.eval_shape(np.int32(0))
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+def _differentiated(
+    kernel: Kernel, arguments: Any, spans: tuple[Span, ...], chunk: int
+) -> tuple[Moments, ...]:
+    """For known arguments that autodiff follows: the sum now, and its derivative on demand."""
+    leaves, values = jax.tree.leaves(arguments), frozen(arguments)
+    moving = tuple(
+        i for i, x in enumerate(leaves) if isinstance(x, Tracer) and eqx.is_inexact_array(x)
+    )
+    totals = sum_blocks(kernel, values, spans, chunk)
+
+    def forward(tangents: Sequence[Array]) -> list[Array]:
+        sums = sum_blocks(_Forward(kernel, moving), (values, list(tangents)), spans, chunk)
+        return [moments.mean for moments in sums]
+
+    def backward(cotangents: Sequence[Array]) -> list[Array]:
+        given = values, list(cotangents), np.array(spans, np.int32)
+        return [
+            x.mean.sum(axis=0) for x in sum_blocks(_Backward(kernel, moving), given, spans, chunk)
+        ]
+
+    zeros = zeros_with_slope(
+        [leaves[i] for i in moving], [x.mean for x in totals], forward, backward
+    )
+    return tuple(x._replace(mean=zero + x.mean) for x, zero in zip(totals, zeros, strict=True))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Derivative:
+    """Of a kernel's means, in the leaves of its arguments at the positions `moving`."""
+
+    kernel: Kernel
+    moving: tuple[int, ...]
+
+    def means(self, arguments: Any, number: Array) -> tuple[Callable[[Any], Any], list[Array]]:
+        leaves, layout = jax.tree.flatten(arguments)
+
+        def function(moved: list[Array]) -> list[Array]:
+            changed = dict(enumerate(leaves)) | dict(zip(self.moving, moved, strict=True))
+            return [x.mean for x in self.kernel(layout.unflatten(changed.values()), number)]
+
+        return function, [leaves[i] for i in self.moving]
+
+
+class _Forward(_Derivative):
+    def __call__(self, given: Any, number: Array) -> tuple[Moments, ...]:
+        function, point = self.means(given[0], number)
+        return tuple(map(Moments.of_one, jax.jvp(function, (point,), (given[1],))[1]))
+
+
+class _Backward(_Derivative):
+    def __call__(self, given: Any, number: Array) -> tuple[Moments, ...]:
+        arguments, cotangents, spans = given
+        owner = jnp.argmax((number >= spans[:, 0]) & (number < spans.sum(axis=1)))
+        (slopes,) = jax.vjp(*self.means(arguments, number))[1]([x[owner] for x in cotangents])
+        return tuple(map(Moments.of_one, slopes))
 
 
 def _merge(first: tuple[Moments, ...], second: tuple[Moments, ...]) -> tuple[Moments, ...]:
     return tuple(a.merged(b) for a, b in zip(first, second, strict=True))
-
-
-def in_order(run: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
-    """`map` on threads, with a bounded queue."""
-    workers = usable_cores()
-    with ThreadPoolExecutor(workers) as pool:
-        queue: collections.deque[Any] = collections.deque()
-        for task in tasks:
-            queue.append(pool.submit(run, task))
-            if len(queue) > 2 * workers:
-                yield queue.popleft().result()
-        yield from (future.result() for future in queue)
-
-
-def usable_cores() -> int:
-    """The number of cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

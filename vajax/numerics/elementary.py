@@ -6,12 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 TINY = 1e-30
 _SERIES_RADIUS = 0.05
 _DECAY_SERIES = [(-1) ** n / math.factorial(n + 1) for n in range(9)]
 _LOG_SERIES = [(-1) ** n / (n + 1) for n in range(12)]
+# Padé's approximant of log(1 + x) / x, and the bits of √½ in single precision.
+_LOG_TOP, _LOG_BOTTOM = (1, 1, 11 / 60), (1, 1.5, 0.6, 0.05)
+_ROOT_HALF_BITS = 0x3F3504F3
 _SINE_SERIES = [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)]
 _COSINE_SERIES = [(-1) ** n / math.factorial(2 * n) for n in range(11)]
 
@@ -29,9 +32,21 @@ def floored(x: Array, floor: Any) -> Array:
     return jnp.where(x < floor, floor, x)
 
 
+@jax.custom_jvp
 def root(x: Array) -> Array:
     """The square root, with derivative zero rather than infinity at zero."""
     return jnp.sqrt(floored(x, TINY))
+
+
+@root.defjvp
+def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), value = primals, root(*primals)
+    return value, tangents[0] * (jnp.where(x < TINY, 0, value / 2) / floored(x, TINY))
+
+
+def inverse_root(x: Array) -> Array:
+    """1 / √x. XLA would turn that into its own, which is five times slower on a CPU."""
+    return jnp.sqrt(x) / x
 
 
 def _is_small(x: Array) -> Array:
@@ -71,9 +86,22 @@ def log1p_ratio(x: Array) -> Array:
     return _quotient(jnp.where(small, series, log(1 + large)), large)
 
 
+def single(x: Array) -> Array:
+    """In single precision, in which roots and quotients take a third of the time."""
+    return x.astype(jnp.float32)
+
+
+@jax.custom_jvp
 def quick_log(x: Array) -> Array:
-    """The logarithm to single precision, which vectorises where the double one does not."""
-    return jnp.log(x.astype(jnp.float32)).astype(x.dtype)
+    """The logarithm of a positive number to single precision, three times as fast as XLA's."""
+    bits = lax.bitcast_convert_type(single(x), jnp.int32) - _ROOT_HALF_BITS
+    fraction = lax.bitcast_convert_type((bits & 0x7FFFFF) + _ROOT_HALF_BITS, jnp.float32) - 1
+    # The bits of infinity and NaN would pass for numbers, so 0·x hands them on.
+    whole, bottom = single(bits >> 23) * math.log(2) + 0 * single(x), horner(_LOG_BOTTOM, fraction)
+    return ((whole * bottom + fraction * horner(_LOG_TOP, fraction)) / bottom).astype(x.dtype)
+
+
+quick_log.defjvps(lambda tangent, value, x: tangent / x)
 
 
 @jax.custom_jvp
@@ -100,7 +128,7 @@ def exp(x: Array) -> Array:
     if not jnp.iscomplexobj(x):
         return jnp.exp(x)
     size, (cos, sin) = jnp.exp(x.real), cos_sin(x.imag)
-    return jax.lax.complex(size * cos, size * sin)
+    return lax.complex(size * cos, size * sin)
 
 
 exp.defjvps(lambda tangent, value, x: tangent * value)
@@ -112,7 +140,7 @@ def reciprocal(x: Array) -> Array:
     if not jnp.iscomplexobj(x):
         return 1 / x
     scale = 1 / (x.real**2 + x.imag**2)
-    return jax.lax.complex(x.real * scale, -x.imag * scale)
+    return lax.complex(x.real * scale, -x.imag * scale)
 
 
 reciprocal.defjvps(lambda tangent, value, x: -tangent * value * value)
@@ -123,7 +151,7 @@ def log(x: Array) -> Array:
     """The principal logarithm, real or complex, without XLA's slow guards against overflow."""
     if not jnp.iscomplexobj(x):
         return jnp.log(x)
-    return jax.lax.complex(0.5 * jnp.log(x.real**2 + x.imag**2), jnp.arctan2(x.imag, x.real))
+    return lax.complex(0.5 * jnp.log(x.real**2 + x.imag**2), jnp.arctan2(x.imag, x.real))
 
 
 log.defjvps(lambda tangent, value, x: tangent * reciprocal(x))
@@ -135,7 +163,7 @@ def complex_root(x: Array) -> Array:
     larger = jnp.sqrt((jnp.sqrt(x.real**2 + x.imag**2) + jnp.abs(x.real)) / 2)
     smaller = jnp.abs(x.imag) / (2 * larger)
     right = x.real >= 0
-    return jax.lax.complex(
+    return lax.complex(
         jnp.where(right, larger, smaller), jnp.copysign(jnp.where(right, smaller, larger), x.imag)
     )
 

@@ -33,3 +33,34 @@ def running(combine: Any, values: Array) -> Array:
     return lax.scan(
         lambda so_far, row: (combine(so_far, row),) * 2, jnp.ones_like(values[0]), values
     )[1]
+
+
+def row(values: Array, position: Any) -> Array:
+    """`values[position]` for a traced position that is not negative, as one slice."""
+    return lax.dynamic_index_in_dim(values, position, keepdims=False, allow_negative_indices=False)
+
+
+def every_state(
+    step: Callable[[Carry, Any], Carry], start: Carry, inputs: Any, stride: int
+) -> Carry:
+    """`start` and the state after every `stride` steps, stacked."""
+    if stride == 1:
+        # One step too many, which repeats the last, costs less than copying all behind the first.
+        longer = jax.tree.map(lambda x: jnp.concatenate([x, x[-1:]]), inputs)
+        return lax.scan(lambda state, item: (step(state, item), state), start, longer)[1]
+
+    def several(state: Carry, items: Any) -> tuple[Carry, Carry]:
+        after = lax.scan(lambda state, item: (step(state, item), None), state, items)[0]
+        return after, after
+
+    grouped = jax.tree.map(lambda x: x.reshape(-1, stride, *x.shape[1:]), inputs)
+    later = lax.scan(several, start, grouped)[1]
+    return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, later)
+
+
+def together(function: Callable[[Array], Array], *arguments: Any) -> list[Array]:
+    """An elementwise function of each argument, in one call so that it compiles once."""
+    sizes = [jnp.size(x) for x in arguments]
+    values = function(jnp.concatenate([jnp.ravel(x) for x in arguments]))
+    pieces = zip(lax.split(values, sizes), arguments, strict=True)
+    return [piece.reshape(jnp.shape(x)) for piece, x in pieces]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vajax.numerics.elementary import horner
+from vajax.numerics.elementary import horner, quick_log
 
 # Giles's (2011) single-precision inverse error function, lowest power first.
 # fmt: off
@@ -56,7 +56,7 @@ def from_bits(bits: Array) -> Noise:
     # because XLA repeats a chain of cheap operations, here the whole hash, in every consumer.
     cell = (bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5
     uniform = cell / jnp.maximum(cell, 2.0**23)
-    w = -jnp.log(4 * uniform * (1 - uniform))
+    w = -quick_log(4 * uniform * (1 - uniform))
     ratio = jnp.where(w < 5, horner(_CENTRE, w - 2.5), horner(_TAIL, jnp.sqrt(w) - 3))
     return Noise(uniform, 2**0.5 * (2 * uniform - 1) * ratio)
 

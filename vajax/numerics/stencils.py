@@ -8,6 +8,17 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
+_FEW_WEIGHTS = 2**15
+
+
+def interpolated(x: Array, nodes: Array, values: Array) -> Array:
+    """`jnp.interp`. A small one is a product with weights, which compiles several times sooner."""
+    if x.size * len(nodes) > _FEW_WEIGHTS:
+        return jnp.interp(x, nodes, values)
+    share = (x[..., None] - nodes[:-1]) / jnp.diff(nodes)
+    passed = jnp.where(x[..., None] >= nodes[1:], 1, jnp.where(share < 0, 0, share))
+    return values[0] + passed @ jnp.diff(values)
+
 
 class Stencil(NamedTuple):
     """Positions and weights, along a last axis, that interpolate values on a grid."""

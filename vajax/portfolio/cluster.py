@@ -17,8 +17,8 @@ from typing import Any
 
 import jax
 
-from vajax.numerics.blocks import usable_cores
 from vajax.numerics.checks import InputError
+from vajax.numerics.threads import usable_cores
 from vajax.portfolio.kernel import Figures
 from vajax.portfolio.valuer import Valuer
 

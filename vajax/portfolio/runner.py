@@ -11,8 +11,8 @@ import jax
 
 from vajax.engines.monte_carlo import MonteCarlo
 from vajax.models.market import Market
-from vajax.numerics.blocks import in_order
 from vajax.numerics.checks import InputError, require_count, require_type
+from vajax.numerics.threads import in_order
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.book import Book
 from vajax.portfolio.checkpoints import Checkpoints

@@ -15,8 +15,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from vajax.engines.monte_carlo import MonteCarlo
 from vajax.models.market import Market
-from vajax.numerics.blocks import tuned
 from vajax.numerics.plain import described
+from vajax.numerics.tuning import tuned
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.book import Book
 from vajax.portfolio.kernel import Figures, task

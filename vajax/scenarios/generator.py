@@ -17,10 +17,9 @@ from vajax.contracts.period import period_ends
 from vajax.models.black_scholes import BlackScholes
 from vajax.models.foreign import Foreign
 from vajax.models.market import Market, require_market
+from vajax.models.market_step import driver_count
 from vajax.models.premia import RiskPremia, simulate_world
-from vajax.models.simulation import driver_count
 from vajax.mortality.life import Life
-from vajax.numerics.blocks import in_order
 from vajax.numerics.checks import (
     VOLATILITY,
     Checked,
@@ -38,6 +37,7 @@ from vajax.numerics.checks import (
 from vajax.numerics.limits import require_at_most
 from vajax.numerics.noise import Noise, antithetic_noise
 from vajax.numerics.plain import described
+from vajax.numerics.threads import in_order
 from vajax.scenarios.sets import REAL_WORLD, RISK_NEUTRAL, Block, Scenarios, zero_rate_name
 
 _LENGTH = Range(0, 150, "a time in years", above_lower=True)

@@ -94,7 +94,7 @@ def _flow_names(policy: VariableAnnuity) -> tuple[str, ...]:
 
 def _flows(policy: VariableAnnuity, result: Projection) -> dict[str, Any]:
     """Each flow as [periods, paths], with maturity's in the last period."""
-    in_force = by_date(result.states.in_force)
+    in_force = by_date(result.after.in_force)
     final = (jnp.arange(len(in_force)) == len(in_force) - 1)[:, None]
     history = jax.tree.map(by_date, result.flows)
     during, at_end = history.parts | history.holder, result.maturity.parts | result.maturity.holder
@@ -103,7 +103,7 @@ def _flows(policy: VariableAnnuity, result: Projection) -> dict[str, Any]:
         for name in (*policy.part_names, *_BENEFITS)
     }
     net = sum(flows[name] for name in policy.part_names)
-    account = in_force * by_date(result.states.account)
+    account = in_force * by_date(result.after.account)
     return flows | {"in_force": in_force, "account": account, "net": net}
 
 
@@ -154,13 +154,13 @@ def _ledger(policy: VariableAnnuity, market: Market, returns: Array | None) -> T
     paths = projection.forward_paths(policy, market)
     growth = None if returns is None else 1 + returns + jnp.zeros(len(paths.times) - 1)
     result = projection.project(policy, paths, market, growth)
-    flows, riders = _flows(policy, result), zip(policy.riders, result.states.riders, strict=True)
+    flows, riders = _flows(policy, result), zip(policy.riders, result.after.riders, strict=True)
     columns = {
         "time": paths.times[1:],
-        "opening": result.from_start.account[:-1],
+        "opening": result.before.account,
         **{name: result.flows.movements.get(name, 0.0) for name in _MOVEMENTS},
         **{name: x for name, x in result.flows.movements.items() if name not in _MOVEMENTS},
-        "closing": result.states.account,
+        "closing": result.after.account,
         **{f"{rider.name}_base": rider.value(jax.tree.map(by_date, own)) for rider, own in riders},
         "in_force": flows["in_force"],
         **{f"{name}_flow": flows[name] for name in (*policy.part_names, "net")},
