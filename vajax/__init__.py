@@ -92,7 +92,7 @@ from vajax.mortality.loaded import Loaded
 from vajax.mortality.makeham import Makeham
 from vajax.mortality.scale import ImprovementScale
 from vajax.mortality.table import LifeTable
-from vajax.numerics.checks import InputError
+from vajax.numerics.errors import InputError
 from vajax.numerics.table import Table
 from vajax.numerics.tails import Losses
 from vajax.plot.report import write_report
@@ -105,9 +105,10 @@ from vajax.scenarios.consistency import Consistency, check_scenarios
 from vajax.scenarios.generator import PriceIndex, generate_scenarios
 from vajax.scenarios.sets import Scenarios
 from vajax.scenarios.valuing import losses, price_on
+from vajax.valuation.cash_flows import CashFlows, cash_flows
 from vajax.valuation.fee import fair_fee
 from vajax.valuation.implied import implied_vol
-from vajax.valuation.tables import CashFlows, cash_flows, ledger
+from vajax.valuation.ledger import ledger
 from vajax.valuation.verbs import greeks, price
 
 GMMB = GMAB

@@ -15,15 +15,20 @@ from test_mortality_files import PLAIN, select, xtbml
 
 import vajax as vx
 from vajax.io.tables.columns import Column
-from vajax.io.tables.grid import find_grid, read_grid
-from vajax.io.tables.source import Book, Options
-from vajax.io.tables.table import read_table
-from vajax.numerics.checks import RATE, VOLATILITY, YEARS
+from vajax.io.tables.grid import is_grid, read_grid
+from vajax.io.tables.layout import find_layout, search
+from vajax.io.tables.records import read_columns
+from vajax.io.tables.source import Document, Options
+from vajax.numerics.ranges import RATE, VOLATILITY, YEARS
 
 DATE = Column(("date",), kind="date")
 TERM = Column(("term",), YEARS, kind="tenor")
 YIELD = Column(("rate",), RATE)
 NAME = Column(("name",), kind="text")
+
+
+def read_table(source, columns, options, collect=False):
+    return read_columns(find_layout(Document(source, options), columns), columns, collect=collect)
 
 
 def values(source, column, **options):
@@ -92,8 +97,8 @@ def test_every_fault_is_collected(saved):
 
 
 def test_a_grid(saved):
-    book = Book(saved("Vols;;\nStrike (%);6M;1,5\n90;20,5;21\n100;19;19,5"), Options())
-    grid = read_grid(find_grid(book), Column(("strike",)), TERM, Column(("vol",), VOLATILITY))
+    book = Document(saved("Vols;;\nStrike (%);6M;1,5\n90;20,5;21\n100;19;19,5"), Options())
+    grid = read_grid(search(book, is_grid), Column(("strike",)), TERM, Column(("vol",), VOLATILITY))
     assert (grid.down.tolist(), grid.across.tolist()) == ([90, 100], [0.5, 1.5])
     assert grid.values.tolist() == [[0.205, 0.21], [0.19, 0.195]]
 
@@ -205,6 +210,6 @@ def test_real_files_for_other_readers(data_folder):
     assert (calls[0], puts[0]) == (3416.4, 59.2)
     with pytest.raises(vx.InputError, match="dayfirst="):
         table("policies/gan_inforce_3800.csv", Column(("birth date",), kind="date"))
-    book = Book(data_folder / "curves/ust_par_2023.csv", Options(unit="percent"))
-    grid = read_grid(find_grid(book), DATE, TERM, YIELD._replace(missing=True))
+    book = Document(data_folder / "curves/ust_par_2023.csv", Options(unit="percent"))
+    grid = read_grid(search(book, is_grid), DATE, TERM, YIELD._replace(missing=True))
     assert (str(grid.down[0]), grid.across[3], grid.values[0, 3]) == ("2023-10-10", 1 / 3, 0.0563)

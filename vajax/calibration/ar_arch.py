@@ -10,7 +10,8 @@ from jax import Array
 from vajax.calibration.likelihood import Minimum, minimise, observed_log_rates
 from vajax.mortality.ar_arch import ARARCH
 from vajax.mortality.history import MortalityHistory
-from vajax.numerics.checks import InputError, as_floats, require_choice
+from vajax.numerics.arguments import as_floats, require_choice
+from vajax.numerics.errors import InputError
 from vajax.numerics.figures import captioned, with_error
 
 # The search is over a, b, log omega and gamma, on changes scaled to unit residual variance.

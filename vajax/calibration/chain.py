@@ -10,17 +10,11 @@ import numpy as np
 from vajax.calibration.parity import fit_parity
 from vajax.models.black import implied_deviation
 from vajax.models.quotes import VolQuotes
-from vajax.numerics.checks import (
-    RATE,
-    InputError,
-    Range,
-    as_count,
-    as_floats,
-    as_static_float,
-    ranges,
-    require_count,
-    require_static,
-)
+from vajax.numerics.arguments import as_count, as_floats, as_static_float, require_count
+from vajax.numerics.checks import ranges
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import RATE, Range
+from vajax.numerics.rules import require_static
 
 _RANGES = ranges(VolQuotes)
 _USUAL_MIN_DAYS = 14.0

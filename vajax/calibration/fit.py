@@ -16,16 +16,13 @@ from vajax.calibration.swaptions import SwaptionSurface
 from vajax.models.market import Market, require_market
 from vajax.models.quotes import SwaptionQuotes, VolQuotes
 from vajax.numerics import least_squares
-from vajax.numerics.checks import (
-    InputError,
-    recheck,
-    require_count,
-    require_type,
-    validity,
-)
+from vajax.numerics.arguments import require_count, require_type
+from vajax.numerics.checks import recheck, validity
+from vajax.numerics.errors import InputError
 from vajax.numerics.figures import captioned, rounded
 from vajax.numerics.guards import guarded
 from vajax.numerics.least_squares import Box
+from vajax.numerics.rules import nan_unless
 from vajax.numerics.tracing import frozen, known, replace
 from vajax.numerics.tuning import tuned
 
@@ -140,7 +137,7 @@ def calibrate(
             "years and strikes in the same units as spot, or give a market nearer the quotes."
         )
     if rmse is None:
-        valid = jnp.where(jnp.isnan(fit.rmse), jnp.nan, 1.0)
+        valid = nan_unless(~jnp.isnan(fit.rmse))
         fit = guarded(fit, market, quotes, problem.weights, valid=valid)
     return (
         fit
@@ -185,7 +182,7 @@ def _fit(
         solution = least_squares.gradient_descent(optimiser, *search)
 
     x = least_squares.following_data(residuals, solution.x, frozen(box), (arrays, rest_arrays))
-    valid = validity(market, surface.quotes) * jnp.where(jnp.isfinite(solution.cost), 1, jnp.nan)
+    valid = validity(market, surface.quotes) * nan_unless(jnp.isfinite(solution.cost))
     valid *= weights_validity(weights)
     fitted = selection.put(market, valid * x)
     errors = surface.errors(fitted)

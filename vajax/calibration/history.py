@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 
 from vajax.models.market import LEVEL
-from vajax.numerics.checks import InputError, Range, as_floats, enforce, range_rule, require_count
+from vajax.numerics.arguments import as_floats, require_count
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
+from vajax.numerics.rules import enforce, range_rule
 from vajax.numerics.tails import Estimate
 
 _ANY_RATE = Range(-np.inf, np.inf, "an interest rate", above_lower=True)

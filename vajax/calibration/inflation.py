@@ -12,16 +12,10 @@ from vajax.contracts.inflation import InflationCap, mean_growth
 from vajax.engines.closed_form import ClosedForm
 from vajax.engines.fourier import Fourier
 from vajax.models.market import Market
-from vajax.models.quotes import common_shape
-from vajax.numerics.checks import (
-    Checked,
-    InputError,
-    Range,
-    as_count,
-    quantity,
-    require_choice,
-    require_count,
-)
+from vajax.numerics.arguments import as_count, common_shape, require_choice, require_count
+from vajax.numerics.checks import Checked, quantity
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
 
 _KINDS = ("year-on-year-cap", "year-on-year-floor", "zero-coupon-cap", "zero-coupon-floor")
 

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vajax.calibration.history import Estimate
 from vajax.calibration.likelihood import minimise, observed_log_rates
 from vajax.mortality.history import MortalityHistory
 from vajax.mortality.lee_carter import LeeCarter
-from vajax.numerics.checks import InputError, as_floats, require_choice
+from vajax.numerics.arguments import as_floats, require_choice
+from vajax.numerics.errors import InputError
 from vajax.numerics.figures import figures_html
+from vajax.numerics.tails import Estimate
 
 
 class LeeCarterFit(NamedTuple):

@@ -10,7 +10,9 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from vajax.mortality.history import MortalityHistory
-from vajax.numerics.checks import InputError, recheck, require_type
+from vajax.numerics.arguments import require_type
+from vajax.numerics.checks import recheck
+from vajax.numerics.errors import InputError
 from vajax.numerics.tracing import is_eager
 
 _MOST_STEPS = 200

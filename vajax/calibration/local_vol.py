@@ -13,25 +13,24 @@ from jax import Array
 from vajax.calibration import dupire
 from vajax.calibration.rate_correction import HIGHEST_VOL, LOWEST_VOL, bounded_vol, corrected
 from vajax.calibration.smiles import fit_surface, known_terms
-from vajax.engines.monte_carlo import MonteCarlo
 from vajax.models import transforms
-from vajax.models.black_scholes import PIECE_END
 from vajax.models.equity import Equity
 from vajax.models.local_vol import SKEWED_SHARE, LocalVol
 from vajax.models.market import Market, require_market
 from vajax.models.quotes import VolQuotes
 from vajax.models.vol_surface import VolSurface
-from vajax.numerics.checks import (
-    InputError,
+from vajax.numerics.arguments import (
     as_count,
     as_floats,
     as_static_float,
-    recheck,
     require_count,
-    require_static,
     require_type,
-    validity,
 )
+from vajax.numerics.checks import recheck, validity
+from vajax.numerics.errors import InputError
+from vajax.numerics.keys import checked_key
+from vajax.numerics.ranges import POSITIVE_YEARS
+from vajax.numerics.rules import require_static
 from vajax.numerics.tracing import known, replace
 
 _DEFAULT_HORIZON = 30.0
@@ -77,8 +76,8 @@ def fit_local_vol(
     require_type("skewed_step", skewed_step, bool, "False")
     require_count("paths", paths := as_count(paths), 256, 10**7)
     if horizon is not None:
-        require_static("horizon", horizon := as_static_float(horizon), PIECE_END)
-    key = MonteCarlo(key=key).key
+        require_static("horizon", horizon := as_static_float(horizon), POSITIVE_YEARS)
+    key = checked_key("key", key)
     recheck(market)
     if market.foreign is not None:
         raise InputError(

@@ -6,7 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vajax.numerics.checks import InputError, Range, as_floats, enforce, range_rule, require_type
+from vajax.numerics.arguments import as_floats, require_type
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
+from vajax.numerics.rules import enforce, nan_unless, range_rule
 from vajax.numerics.tracing import known
 
 _WEIGHT = Range(0, np.inf, "a weight")
@@ -21,7 +24,7 @@ def negligible_squares(count: int) -> float:
 
 def weights_validity(weights: Array) -> Array:
     """1, or NaN for traced weights that `checked_weights` would have refused."""
-    return jnp.where(_WEIGHT.contains(weights).all() & weights.any(), 1.0, jnp.nan)
+    return nan_unless(_WEIGHT.contains(weights).all(), weights.any())
 
 
 def checked_weights(weights: Any, shape: tuple[int, ...]) -> Array:

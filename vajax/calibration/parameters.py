@@ -11,7 +11,8 @@ from jax import Array
 
 from vajax.models.calibratable import Calibratable
 from vajax.models.market import Market
-from vajax.numerics.checks import InputError, require_choice
+from vajax.numerics.arguments import require_choice
+from vajax.numerics.errors import InputError
 from vajax.numerics.least_squares import Box
 from vajax.numerics.tracing import known, replace
 

@@ -8,19 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vajax.calibration.arbitrage import warn_of_calendar_arbitrage
 from vajax.calibration.objective import checked_weights, negligible_squares, weights_validity
-from vajax.calibration.surface import warn_of_calendar_arbitrage
 from vajax.models.market import Market, require_market
 from vajax.models.quotes import VolQuotes
 from vajax.models.vol_surface import Smiles, VolSurface
 from vajax.numerics import least_squares
-from vajax.numerics.checks import (
-    InputError,
-    as_floats,
-    recheck,
-    require_type,
-    validity,
-)
+from vajax.numerics.arguments import as_floats, require_type
+from vajax.numerics.checks import recheck, validity
+from vajax.numerics.errors import InputError
+from vajax.numerics.rules import nan_unless
 from vajax.numerics.tracing import frozen, known, replace
 
 # The forward volatility, the widening and the right wing's share. The margins keep local variance
@@ -91,7 +88,7 @@ def _fit(market: Market, quotes: VolQuotes, weights: Array, terms: Array, smile:
     solution = least_squares.levenberg_marquardt(
         _residuals, starts, box, frozen(points), _MOST_STEPS, negligible
     )
-    valid = validity(market, quotes) * jnp.where(jnp.isfinite(solution.cost), 1, jnp.nan)
+    valid = validity(market, quotes) * nan_unless(jnp.isfinite(solution.cost))
     valid *= weights_validity(weights)
     x = valid * least_squares.following_data(_residuals, solution.x, box, points)
     return VolSurface(

@@ -10,8 +10,8 @@ from jax import Array
 from vajax.models.black import implied_deviation, implied_normal_deviation
 from vajax.models.market import Market
 from vajax.models.quotes import SwaptionQuotes
-from vajax.numerics.checks import InputError
 from vajax.numerics.elementary import floored
+from vajax.numerics.errors import InputError
 from vajax.numerics.tracing import known
 
 # Time values below this, in units of rate, are rounding.

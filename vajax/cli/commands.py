@@ -1,6 +1,5 @@
 """The commands: each reads a job, runs the verbs and prints the result."""
 
-from importlib import metadata
 from pathlib import Path
 from typing import Annotated
 
@@ -17,7 +16,8 @@ from vajax.io.jobs.registry import ENGINES
 from vajax.io.jobs.saved_market import save_market
 from vajax.io.scenarios.reader import read_scenarios
 from vajax.io.tables.text import naming
-from vajax.numerics.checks import InputError
+from vajax.numerics.errors import InputError
+from vajax.numerics.records import own_version
 
 app = typer.Typer(
     add_completion=False,
@@ -33,7 +33,7 @@ _EngineName = Annotated[
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"vajax {metadata.version('vajax-annuities')}", flush=True)
+        print(f"vajax {own_version()}", flush=True)
         raise typer.Exit
 
 

@@ -13,7 +13,7 @@ from rich.progress import Progress
 
 from vajax.cli.display import console
 from vajax.cli.reports import Report
-from vajax.numerics.checks import InputError
+from vajax.numerics.errors import InputError
 
 #: The exit status when results are given but are not to be relied on.
 UNSOUND = 3

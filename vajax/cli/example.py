@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from vajax.numerics.checks import InputError
+from vajax.numerics.errors import InputError
 from vajax.numerics.files import whole_file
 
 EXAMPLE = Path(__file__).with_name("demo.toml")

@@ -13,7 +13,7 @@ from vajax.hedging.optimiser import optimise_hedge
 from vajax.hedging.trading import STRATEGIES
 from vajax.io.jobs.job import read_job
 from vajax.io.tables.text import naming
-from vajax.numerics.checks import as_tuple, require_choice
+from vajax.numerics.arguments import as_tuple, require_choice
 from vajax.numerics.table import Table
 
 

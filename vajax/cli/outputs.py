@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from vajax.io.tables.text import naming
-from vajax.numerics.checks import InputError
+from vajax.numerics.errors import InputError
 from vajax.numerics.files import DRAFT, writing
 
 

@@ -13,9 +13,10 @@ from vajax.cli.outputs import output_folder
 from vajax.cli.reports import Report, fitted
 from vajax.io.books.policies import read_policies
 from vajax.io.books.portfolio_writer import FORMATS, file_names, require_room, write_portfolio
-from vajax.io.jobs.job import extrapolations, read_job
+from vajax.io.jobs.job import read_job
+from vajax.io.jobs.notes import extrapolations
 from vajax.io.tables.text import naming
-from vajax.numerics.checks import require_choice
+from vajax.numerics.arguments import require_choice
 from vajax.portfolio.checkpoints import Checkpoints
 from vajax.portfolio.inputs import checked_valuer
 from vajax.portfolio.results import BookValuation

@@ -13,7 +13,7 @@ from vajax.engines.engine import Engine
 from vajax.engines.results import Greeks, Valuation
 from vajax.io.jobs.job import Job
 from vajax.models.market import Market
-from vajax.numerics.checks import InputError
+from vajax.numerics.errors import InputError
 from vajax.numerics.table import Table
 from vajax.scenarios.sets import Scenarios
 from vajax.scenarios.valuing import price_on

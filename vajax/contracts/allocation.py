@@ -7,10 +7,11 @@ from jax import Array
 
 from vajax.models.market import Market
 from vajax.models.paths import Paths
-from vajax.numerics.checks import SHARE, Checked, InputError, Range, Rule, for_rules, quantity
+from vajax.numerics.checks import Checked, quantity
+from vajax.numerics.errors import InputError
 from vajax.numerics.loops import running
-
-FUND_FEE = Range(0, 0.25, "a continuous yearly rate", decimal=True)
+from vajax.numerics.ranges import FEE, SHARE
+from vajax.numerics.rules import Rule, for_rules
 
 
 class Allocation(Checked):
@@ -22,7 +23,7 @@ class Allocation(Checked):
 
     shares: Array = quantity(SHARE, ndim=(1,))
     funds: Array = quantity(SHARE, ndim=(2,))
-    fees: Array = quantity(FUND_FEE, ndim=(0, 1), default=0.0)
+    fees: Array = quantity(FEE, ndim=(0, 1), default=0.0)
 
     def check_structure(self) -> None:
         for name in ("funds", "fees"):

@@ -20,25 +20,19 @@ from vajax.contracts.withdrawals import GLWB, GMWB, WithdrawalRider
 from vajax.models.market import Market
 from vajax.models.paths import Paths
 from vajax.mortality.life import Life, years_to_last_age
-from vajax.numerics.checks import (
-    AMOUNT,
-    SHARE,
-    YEARS,
-    InputError,
-    Range,
-    Rule,
+from vajax.numerics.arguments import (
     as_count,
     as_static_float,
     as_tuple,
-    for_rules,
-    quantity,
     require_choice,
     require_count,
-    require_static,
     require_type,
 )
+from vajax.numerics.checks import quantity
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import AMOUNT, FEE, SHARE, YEARS, Range
+from vajax.numerics.rules import Rule, for_rules, require_static
 
-FEE = Range(0, 0.25, "a continuous yearly rate", decimal=True)
 _MOST_PERIODS = 60_000
 
 

@@ -3,18 +3,14 @@
 import equinox as eqx
 from jax import Array
 
-from vajax.contracts.annuity import FEE, Policy, VariableAnnuity
+from vajax.contracts.annuity import Policy, VariableAnnuity
 from vajax.contracts.barriers import Barrier
 from vajax.contracts.income import CONVERSION, AnnuityOption
 from vajax.mortality.life import Life
-from vajax.numerics.checks import (
-    AMOUNT,
-    YEARS,
-    as_static_float,
-    quantity,
-    require_static,
-    require_type,
-)
+from vajax.numerics.arguments import as_static_float, require_type
+from vajax.numerics.checks import quantity
+from vajax.numerics.ranges import AMOUNT, FEE, YEARS
+from vajax.numerics.rules import require_static
 
 
 class GuaranteedAnnuityOption(Policy):

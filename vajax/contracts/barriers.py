@@ -9,8 +9,10 @@ from jax import Array
 
 from vajax.models.market import Market
 from vajax.models.paths import Paths
-from vajax.numerics.checks import RATE, Checked, quantity, require_choice
+from vajax.numerics.arguments import require_choice
+from vajax.numerics.checks import Checked, quantity
 from vajax.numerics.elementary import floored
+from vajax.numerics.ranges import RATE
 
 
 class Barrier(Checked):

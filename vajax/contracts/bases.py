@@ -12,18 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from vajax.contracts.period import Period, whole_years
-from vajax.numerics.checks import (
-    AMOUNT,
-    YEARS,
-    Checked,
-    InputError,
-    Range,
-    as_count,
-    as_tuple,
-    quantity,
-    require_count,
-    require_type,
-)
+from vajax.numerics.arguments import as_count, as_tuple, require_count, require_type
+from vajax.numerics.checks import Checked, quantity
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import AMOUNT, YEARS, Range
 
 _LEVEL = Range(0, 10, "a multiple of the premium", decimal=True)
 GROWTH = Range(-0.2, 0.5, "an annual effective rate", decimal=True)

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from vajax.contracts.period import Period, whole_years
-from vajax.numerics.checks import Checked, Range, quantity, require_type
+from vajax.numerics.arguments import require_type
+from vajax.numerics.checks import Checked, quantity
 from vajax.numerics.elementary import TINY, floored
+from vajax.numerics.ranges import Range
 
 _LAPSE = Range(0, 1, "a yearly probability of lapse", decimal=True)
 _FACTOR = Range(0, 20, "a multiple")

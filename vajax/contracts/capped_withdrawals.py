@@ -10,7 +10,9 @@ from vajax.contracts.bases import BenefitBase, Premium
 from vajax.contracts.period import Period
 from vajax.contracts.riders import Holder, Maturity
 from vajax.contracts.withdrawals import PAYOUT, WithdrawalRider
-from vajax.numerics.checks import AMOUNT, YEARS, as_count, quantity
+from vajax.numerics.arguments import as_count
+from vajax.numerics.checks import quantity
+from vajax.numerics.ranges import AMOUNT, YEARS
 
 
 class Remaining(NamedTuple):

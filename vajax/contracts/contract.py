@@ -10,7 +10,9 @@ from jax import Array
 
 from vajax.models.market import Market
 from vajax.models.paths import Paths
-from vajax.numerics.checks import Checked, as_floats
+from vajax.numerics.arguments import as_floats
+from vajax.numerics.arrays import refined
+from vajax.numerics.checks import Checked
 
 
 class OptionPricer(Protocol):
@@ -38,8 +40,7 @@ class Grid(eqx.Module):
     def through(cls, dates: np.ndarray, dates_per_year: int, steps_per_year: int) -> "Grid":
         """The dates, with each gap cut into the same number of steps."""
         stride = step_count(1 / dates_per_year, steps_per_year)
-        positions = np.arange((len(dates) - 1) * stride + 1) / stride
-        return cls(as_floats(np.interp(positions, np.arange(len(dates)), dates)), stride)
+        return cls(as_floats(refined(dates, stride)), stride)
 
 
 class Outcome(NamedTuple):

@@ -12,9 +12,9 @@ from vajax.contracts.contract import HEDGE_DATES, Contract, Grid, OptionPricer, 
 from vajax.models.black import black, intrinsic
 from vajax.models.market import Market
 from vajax.models.paths import Paths
-from vajax.models.quotes import common_shape
-from vajax.numerics.checks import YEARS, Range, quantity
-from vajax.numerics.limits import require_at_most
+from vajax.numerics.arguments import common_shape, require_at_most
+from vajax.numerics.checks import quantity
+from vajax.numerics.ranges import YEARS, Range
 from vajax.numerics.tracing import known, undifferentiable
 
 # A traced term cannot size a grid, so the grid is padded to this many years with empty steps.

@@ -12,7 +12,10 @@ from vajax.models import transforms
 from vajax.models.black import intrinsic
 from vajax.models.market import Market
 from vajax.models.paths import Paths
-from vajax.numerics.checks import YEARS, Range, as_static_float, quantity, require_static
+from vajax.numerics.arguments import as_static_float
+from vajax.numerics.checks import quantity
+from vajax.numerics.ranges import YEARS, Range
+from vajax.numerics.rules import require_static
 from vajax.numerics.tracing import replace
 
 

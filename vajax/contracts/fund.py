@@ -5,16 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from vajax.contracts.period import SAME_DATE, Period
-from vajax.numerics.checks import (
-    AMOUNT,
-    SHARE,
-    YEARS,
-    Checked,
-    Range,
-    as_count,
-    quantity,
-    require_count,
-)
+from vajax.numerics.arguments import as_count, require_count
+from vajax.numerics.checks import Checked, quantity
+from vajax.numerics.ranges import AMOUNT, SHARE, YEARS, Range
 
 
 class Fund(Checked):

@@ -3,18 +3,13 @@
 import equinox as eqx
 from jax import Array
 
-from vajax.contracts.annuity import FEE, Policy, VariableAnnuity
+from vajax.contracts.annuity import Policy, VariableAnnuity
 from vajax.contracts.fund import Fund
 from vajax.contracts.income import Shortfall
-from vajax.numerics.checks import (
-    AMOUNT,
-    YEARS,
-    Range,
-    as_static_float,
-    quantity,
-    require_static,
-    require_type,
-)
+from vajax.numerics.arguments import as_static_float, require_type
+from vajax.numerics.checks import quantity
+from vajax.numerics.ranges import AMOUNT, FEE, YEARS, Range
+from vajax.numerics.rules import require_static
 
 
 class FundingRatioPut(Policy):

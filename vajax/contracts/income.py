@@ -10,15 +10,10 @@ from vajax.contracts.barriers import Barrier
 from vajax.contracts.bases import BenefitBase, Premium
 from vajax.contracts.riders import Holder, Maturity, Rider
 from vajax.mortality.life import Life
-from vajax.numerics.checks import (
-    AMOUNT,
-    InputError,
-    Range,
-    as_count,
-    quantity,
-    require_count,
-    require_type,
-)
+from vajax.numerics.arguments import as_count, require_count, require_type
+from vajax.numerics.checks import quantity
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import AMOUNT, Range
 
 CONVERSION = Range(0, 0.5, "a yearly annuity for each unit converted", decimal=True)
 LONGEST_LIFE = 111

@@ -13,7 +13,9 @@ from vajax.models import transforms
 from vajax.models.black import intrinsic
 from vajax.models.market import Market
 from vajax.models.paths import Paths
-from vajax.numerics.checks import AMOUNT, as_count, quantity, require_count, require_type
+from vajax.numerics.arguments import as_count, require_count, require_type
+from vajax.numerics.checks import quantity
+from vajax.numerics.ranges import AMOUNT
 
 
 class InflationContract(Contract):

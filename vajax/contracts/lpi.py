@@ -14,18 +14,12 @@ from vajax.contracts.inflation import mean_growth
 from vajax.models.market import Market
 from vajax.models.paths import Paths
 from vajax.mortality.life import Life, years_to_last_age
-from vajax.numerics.checks import (
-    AMOUNT,
-    InputError,
-    Rule,
-    as_count,
-    for_rules,
-    quantity,
-    require_choice,
-    require_count,
-    require_type,
-)
+from vajax.numerics.arguments import as_count, require_choice, require_count, require_type
+from vajax.numerics.checks import quantity
+from vajax.numerics.errors import InputError
 from vajax.numerics.loops import running
+from vajax.numerics.ranges import AMOUNT
+from vajax.numerics.rules import Rule, for_rules
 
 
 class LPIAnnuity(Contract):

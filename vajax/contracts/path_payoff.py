@@ -11,16 +11,11 @@ from vajax.contracts.contract import Contract, Grid, Outcome
 from vajax.contracts.period import period_ends
 from vajax.models.market import Market
 from vajax.models.paths import Paths
-from vajax.numerics.checks import (
-    YEARS,
-    InputError,
-    as_count,
-    as_static_float,
-    require_count,
-    require_static,
-    require_type,
-)
-from vajax.numerics.jumps import may_jump
+from vajax.numerics.arguments import as_count, as_static_float, require_count, require_type
+from vajax.numerics.discontinuity import may_jump
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import YEARS
+from vajax.numerics.rules import require_static
 from vajax.numerics.tracing import replace, undifferentiable
 
 _JUMP = (

@@ -12,22 +12,12 @@ from vajax.contracts.contract import Contract, Grid, OptionPricer, Outcome, step
 from vajax.models.market import Market
 from vajax.models.paths import Paths
 from vajax.models.swaps import Swap
-from vajax.numerics.checks import (
-    AMOUNT,
-    RATE,
-    YEARS,
-    InputError,
-    Range,
-    as_count,
-    as_static_float,
-    quantity,
-    require_count,
-    require_static,
-    require_type,
-)
+from vajax.numerics.arguments import as_count, as_static_float, require_count, require_type
+from vajax.numerics.checks import quantity
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import AMOUNT, POSITIVE_YEARS, RATE, YEARS
+from vajax.numerics.rules import require_static
 from vajax.numerics.tracing import frozen
-
-_LENGTH = Range(0, 150, "a time in years", above_lower=True)
 
 
 def _years(**field: Any) -> Any:
@@ -138,7 +128,7 @@ class Swaption(RateInstrument):
     def check_structure(self) -> None:
         super().check_structure()
         require_static("Swaption.expiry", self.expiry, YEARS)
-        require_static("Swaption.tenor", self.tenor, _LENGTH)
+        require_static("Swaption.tenor", self.tenor, POSITIVE_YEARS)
         require_type("Swaption.payer", self.payer, bool, "False")
 
     @property
@@ -179,7 +169,7 @@ class Cap(RateInstrument):
         super().check_structure()
         kind = type(self).__name__
         require_static(f"{kind}.start", self.start, YEARS)
-        require_static(f"{kind}.term", self.term, _LENGTH)
+        require_static(f"{kind}.term", self.term, POSITIVE_YEARS)
         if self.term <= self.start:
             raise InputError(f"{kind}.term = {self.term:g} is not after start = {self.start:g}.")
 

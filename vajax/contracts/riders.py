@@ -12,7 +12,10 @@ from vajax.contracts.period import SAME_DATE, Period
 from vajax.models.market import Market
 from vajax.models.paths import Paths
 from vajax.mortality.life import Life
-from vajax.numerics.checks import Checked, Range, Rule, for_rules, quantity, require_type
+from vajax.numerics.arguments import require_type
+from vajax.numerics.checks import Checked, quantity
+from vajax.numerics.ranges import Range
+from vajax.numerics.rules import Rule, for_rules
 
 _RENEWAL = Range(0, 1000, "a time in years", above_lower=True)
 

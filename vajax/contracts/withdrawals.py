@@ -12,20 +12,13 @@ from jax import Array
 from vajax.contracts.bases import GROWTH, BenefitBase, Premium, scaled
 from vajax.contracts.period import SAME_DATE, Period
 from vajax.contracts.riders import Holder, Maturity, Rider
-from vajax.models.curve import increasing
 from vajax.mortality.base import AGE
-from vajax.numerics.checks import (
-    AMOUNT,
-    SHARE,
-    YEARS,
-    InputError,
-    Range,
-    Rule,
-    as_count,
-    quantity,
-    require_count,
-)
+from vajax.numerics.arguments import as_count, require_count
+from vajax.numerics.checks import quantity
 from vajax.numerics.elementary import TINY, floored
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import AMOUNT, SHARE, YEARS, Range
+from vajax.numerics.rules import Rule, increasing
 
 PAYOUT = Range(0, 1, "a yearly share of the benefit base", decimal=True)
 

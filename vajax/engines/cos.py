@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from vajax.engines.transform import TransformEngine
 from vajax.models.equity import Cumulant
-from vajax.numerics.checks import as_count, require_count
+from vajax.numerics.arguments import as_count, require_count
 from vajax.numerics.elementary import cos_sin, exp, floored
+from vajax.numerics.rules import nan_unless
 
 _DEVIATIONS = 14
 _LARGEST_TAIL = 1e-6
@@ -48,7 +49,7 @@ class COS(TransformEngine):
         put = (density * (strike * flat - rising)).sum(axis=-1)
         converged = jnp.abs(lax.stop_gradient(transform[..., -1])) < _LARGEST_TAIL * u[..., -1]
         certain = certain[..., 0]
-        return (strike[..., 0] - put) * jnp.where(converged | certain, 1, jnp.nan), certain
+        return (strike[..., 0] - put) * nan_unless(converged | certain), certain
 
 
 def _interval(cumulant: Cumulant) -> tuple[Array, Array, Array]:

@@ -1,7 +1,8 @@
 """The Monte Carlo engine: blocks of antithetic paths, with hedges as control variates."""
 
+import functools
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -12,15 +13,18 @@ from jax.flatten_util import ravel_pytree
 
 from vajax.contracts.contract import Contract, Grid
 from vajax.contracts.european import European
+from vajax.engines.block_runs import SimulationJob
 from vajax.engines.controls import regression_weights
 from vajax.engines.engine import Engine
-from vajax.engines.estimators import Job, greeks_block, price_block, variable_count
+from vajax.engines.estimators import greeks_block, price_block, variable_count
 from vajax.engines.fourier import Fourier
 from vajax.engines.results import Greeks, Valuation
 from vajax.models.market import Market
 from vajax.mortality.life import Life
+from vajax.numerics.arguments import as_count, require_count, require_type
 from vajax.numerics.blocks import Span, sum_blocks
-from vajax.numerics.checks import InputError, as_count, require_count, require_type, validity
+from vajax.numerics.checks import validity
+from vajax.numerics.keys import checked_key
 from vajax.numerics.moments import Moments
 from vajax.numerics.sobol import BITS
 from vajax.numerics.tracing import frozen, once_differentiable, replace
@@ -40,15 +44,6 @@ _SECOND_DERIVATIVE = (
 )
 
 
-def _as_key(key: Any) -> Any:
-    with jax.ensure_compile_time_eval():
-        if isinstance(key, int | np.integer) and not isinstance(key, bool):
-            return jax.random.key(key)
-        if eqx.is_array(key) and key.dtype == np.uint32:
-            return jax.random.wrap_key_data(key)
-    return key
-
-
 class MonteCarlo(Engine):
     """Simulates any contract in any market, with a standard error on every figure.
 
@@ -66,7 +61,7 @@ class MonteCarlo(Engine):
 
     paths: int = eqx.field(static=True, converter=as_count, default=100_000)
     steps_per_year: int = eqx.field(static=True, converter=as_count, default=12)
-    key: Array = eqx.field(converter=_as_key, default=0)
+    key: Array = eqx.field(converter=functools.partial(checked_key, "MonteCarlo.key"), default=0)
     control_variates: bool = eqx.field(static=True, default=True, kw_only=True)
     uncorrelated_control: bool = eqx.field(static=True, default=False, kw_only=True)
     sobol: bool = eqx.field(static=True, default=False, kw_only=True)
@@ -87,12 +82,6 @@ class MonteCarlo(Engine):
         if self.sobol:
             require_count(
                 "MonteCarlo.paths, with sobol,", self.paths, 2, _REPLICATIONS * 2 ** (BITS + 1)
-            )
-        is_key = eqx.is_array(self.key) and jnp.issubdtype(self.key.dtype, jax.dtypes.prng_key)
-        if not is_key or self.key.shape:
-            raise InputError(
-                f"MonteCarlo.key = {self.key!r} is not valid: give one key, such as "
-                "jax.random.key(0), or a whole number as a seed."
             )
 
     def refusal(self, contract: Contract, market: Market) -> str | None:
@@ -137,7 +126,7 @@ class MonteCarlo(Engine):
     def rough(self) -> "MonteCarlo | None":
         return None if self.sobol or self.paths < _ROUGH_FROM else _Rough(**vars(self))
 
-    def job(self, contract: Contract, market: Market) -> Job:
+    def job(self, contract: Contract, market: Market) -> SimulationJob:
         """What every block of this simulation shares."""
         contract, market = once_differentiable((contract, market), _SECOND_DERIVATIVE)
         grid = contract.grid(self.steps_per_year)
@@ -146,7 +135,7 @@ class MonteCarlo(Engine):
             largest = min(self._replication_size, _MOST_BLOCK_CELLS / len(grid.times))
         block_size = min(_LARGEST_BLOCK, 2 ** int(math.log2(max(largest, 8))))
         life = getattr(contract, "life", None)
-        return Job(
+        return SimulationJob(
             contract,
             market,
             grid,
@@ -164,7 +153,7 @@ class MonteCarlo(Engine):
         """Sobol points are balanced in powers of two."""
         return 2 ** int(math.log2(max(self.paths / _REPLICATIONS, _LEAST_REPLICATION)))
 
-    def plan(self, job: Job) -> tuple[tuple[Span, ...], Span, int]:
+    def plan(self, job: SimulationJob) -> tuple[tuple[Span, ...], Span, int]:
         """The blocks of each replication, those of the controls' pilot, and those in a task."""
         blocks = max(8, math.ceil(self.paths / job.block_size))
         has_controls = self.control_variates or self.uncorrelated_control
@@ -181,7 +170,7 @@ class MonteCarlo(Engine):
 class _Rough(MonteCarlo):
     """The first few of the same blocks."""
 
-    def plan(self, job: Job) -> tuple[tuple[Span, ...], Span, int]:
+    def plan(self, job: SimulationJob) -> tuple[tuple[Span, ...], Span, int]:
         (main,), pilot, chunk = super().plan(job)
         return (Span(0, math.ceil(main.size / 12)),), pilot, chunk
 
@@ -192,17 +181,19 @@ def _survival(life: Life, grid: Grid) -> Array:
 
 
 @eqx.filter_jit
-def _weights(job: Job, pilot: Moments) -> Array:
+def _weights(job: SimulationJob, pilot: Moments) -> Array:
     return regression_weights(pilot.at(0), len(job.contract.part_names))
 
 
 @eqx.filter_jit
-def _price(job: Job, moments: Moments, exact: Array | None) -> Valuation:
+def _price(job: SimulationJob, moments: Moments, exact: Array | None) -> Valuation:
     """From the pilot's moments, followed by each replication's."""
     return _valuation(job, moments.at(slice(1, None)).pooled(), _weights(job, moments), exact)
 
 
-def _valuation(job: Job, sample: Moments, weights: Array, exact: Array | None) -> Valuation:
+def _valuation(
+    job: SimulationJob, sample: Moments, weights: Array, exact: Array | None
+) -> Valuation:
     if exact is not None:
         centred = sample.mean.at[..., -1].add(-exact.reshape(sample.mean.shape[:-1]))
         sample = sample._replace(mean=centred)
@@ -218,7 +209,7 @@ def _valuation(job: Job, sample: Moments, weights: Array, exact: Array | None) -
 
 @eqx.filter_jit
 def _greeks(
-    job: Job, sample: Moments, weights: Array, exact: Array | None, blocks: Moments
+    job: SimulationJob, sample: Moments, weights: Array, exact: Array | None, blocks: Moments
 ) -> Greeks:
     valuation, blocks = _valuation(job, sample.pooled(), weights, exact), blocks.pooled()
     market, zero = eqx.filter(job.market, eqx.is_inexact_array), jnp.zeros(())

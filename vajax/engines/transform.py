@@ -19,7 +19,9 @@ from vajax.models.black import intrinsic
 from vajax.models.equity import Cumulant
 from vajax.models.heston_approximations import APPROXIMATIONS
 from vajax.models.market import Market
-from vajax.numerics.checks import InputError, as_floats, require_choice
+from vajax.numerics.arguments import as_floats, require_choice
+from vajax.numerics.errors import InputError
+from vajax.numerics.rules import nan_unless
 from vajax.numerics.tracing import replace, with_slope_of
 
 _SLACK = 0.01
@@ -86,7 +88,7 @@ class TransformEngine(DeterministicEngine):
             capped, certain = self.expected_minimum(cumulant, log_strike)
             # Far outside its bounds, the answer is a failure and not a price to be clipped.
             within = (capped > -_SLACK) & (capped < jnp.minimum(1, jnp.exp(log_strike)) + _SLACK)
-            capped = capped * jnp.where(within, 1, jnp.nan)
+            capped = capped * nan_unless(within)
             value = jnp.where(sign > 0, forward, strike) - forward * capped
             payoff = intrinsic(forward, strike, sign)
             # Rounding must not take a worthless option below zero.

@@ -24,18 +24,19 @@ from vajax.hedging.world import simulated_world
 from vajax.models import transforms
 from vajax.models.market import Market, require_market
 from vajax.models.premia import RiskPremia
-from vajax.numerics.checks import (
-    InputError,
-    Range,
+from vajax.numerics.arguments import (
     as_count,
     as_static_float,
-    recheck,
+    require_at_most,
     require_choice,
     require_count,
-    require_static,
     require_type,
 )
-from vajax.numerics.limits import require_at_most
+from vajax.numerics.checks import recheck
+from vajax.numerics.errors import InputError
+from vajax.numerics.keys import checked_seed
+from vajax.numerics.ranges import Range
+from vajax.numerics.rules import require_static
 
 _METHODS = ("formula", "regression", "nested")
 _MOST_CELLS, _MOST_TRAINING_CELLS, _MOST_NESTED = 10_000_000, 6_000_000, 50_000
@@ -77,8 +78,8 @@ def backtest(
     needs_options = any(np.any(strategy.vega) for strategy in chosen.values())
     _check_markets(market, world, history, premia, needs_options)
     recheck(annuity, market, world, premia, costs, tuple(chosen.values()))
-    paths, seed, per_year = (as_count(x) for x in (paths, seed, rebalances_per_year))
-    require_count("seed", seed, 0, 2**32 - 1)
+    paths, per_year = as_count(paths), as_count(rebalances_per_year)
+    seed = checked_seed("seed", seed)
     require_count("rebalances_per_year", per_year, 1, 10_000)
 
     term = float(annuity.dates[-1])

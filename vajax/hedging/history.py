@@ -18,7 +18,10 @@ from vajax.models.equity import Equity
 from vajax.models.market import LEVEL, Market
 from vajax.models.quotes import VolQuotes
 from vajax.models.series import TimeSeries, as_days
-from vajax.numerics.checks import RATE, VOLATILITY, InputError, enforce, range_rule, require_type
+from vajax.numerics.arguments import require_type
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import RATE, VOLATILITY
+from vajax.numerics.rules import enforce, range_rule
 from vajax.numerics.tracing import replace
 
 _DAYS_A_YEAR, _BILL_TERM, _VIX_TERM = 365.25, 0.25, 30 / 365

@@ -14,20 +14,13 @@ from vajax.hedging.puts import Puts
 from vajax.hedging.world import Moment, World, duration, expected_variance, slow_factor
 from vajax.models.equity import Equity
 from vajax.models.market import Market
-from vajax.numerics.checks import (
-    Checked,
-    Range,
-    as_count,
-    as_static_float,
-    quantity,
-    require_choice,
-    require_count,
-    require_static,
-)
+from vajax.numerics.arguments import as_count, as_static_float, require_choice, require_count
+from vajax.numerics.checks import Checked, quantity
 from vajax.numerics.elementary import floored
+from vajax.numerics.ranges import POSITIVE_YEARS, Range
+from vajax.numerics.rules import require_static
 
 _COST = Range(0, 0.2, "a share of the value traded", decimal=True)
-_TERM = Range(0, 150, "a time in years", above_lower=True)
 
 
 class Costs(Checked):
@@ -58,8 +51,8 @@ class Instruments(Checked):
     def check_structure(self) -> None:
         require_choice("Instruments.rates", self.rates, ("bond", "swap"))
         if self.rates_term is not None:
-            require_static("Instruments.rates_term", self.rates_term, _TERM)
-        require_static("Instruments.option_term", self.option_term, _TERM)
+            require_static("Instruments.rates_term", self.rates_term, POSITIVE_YEARS)
+        require_static("Instruments.option_term", self.option_term, POSITIVE_YEARS)
         require_count("Instruments.rolls_per_year", self.rolls_per_year, 1, 365)
 
     def payment_dates(self, default_end: float) -> np.ndarray:
@@ -67,7 +60,7 @@ class Instruments(Checked):
         return end - np.arange(np.ceil(end - 1e-6) if self.rates == "swap" else 1)[::-1]
 
 
-class Quotes(NamedTuple):
+class InstrumentPrices(NamedTuple):
     """Arrays [dates, paths]: the world's prices, with the hedger's sensitivities."""
 
     rates: Exposure
@@ -95,7 +88,7 @@ def quotes(
     puts: tuple[Puts, Puts] | None,
     bought: Array,
     option_term: Array,
-) -> Quotes:
+) -> InstrumentPrices:
     """`puts` are the hedger's and the world's. `bought` is the date of each date's option."""
     moments, dividend_yield = world.moments, world.curves.dividend_yield
     payments = _payments(world, payment_dates)
@@ -105,7 +98,7 @@ def quotes(
         bond = world.bonds(now, (now.time + option_term)[None])[0]
         return now.index * jnp.exp(-dividend_yield * option_term) / bond
 
-    def on_date(inputs: Any) -> Quotes:
+    def on_date(inputs: Any) -> InstrumentPrices:
         now, length, move, strikes, expiry = inputs
         left, zero = payment_dates - now.time, jnp.zeros_like(now.index)
         present = jnp.where(left > 10 * SAME_DATE, payments, 0)[:, None] * world.bonds(
@@ -117,7 +110,9 @@ def quotes(
         if puts is not None:
             options = _options(market, world, puts, now, strikes, expiry)
         equity = jax.tree.map(lambda leaf: leaf[now.fit], models)
-        return Quotes(rates, payment, *options, *_betas(market, equity, now, length), move)
+        return InstrumentPrices(
+            rates, payment, *options, *_betas(market, equity, now, length), move
+        )
 
     strikes, earlier = (
         lax.map(forward, moments)[bought],

@@ -18,12 +18,13 @@ from vajax.contracts.projection import Course
 from vajax.engines.monte_carlo import MonteCarlo
 from vajax.hedging.calendar import Calendar
 from vajax.hedging.exposure import Exposure
-from vajax.hedging.world import Curves, World, duration, refined
+from vajax.hedging.world import Curves, World, duration
 from vajax.models.equity import Equity
 from vajax.models.market import Market
 from vajax.models.paths import Paths
-from vajax.numerics.checks import InputError
+from vajax.numerics.arrays import refined
 from vajax.numerics.elementary import floored
+from vajax.numerics.errors import InputError
 from vajax.numerics.tracing import replace
 
 

@@ -13,15 +13,15 @@ from jax import Array, lax
 from vajax.hedging.instruments import Costs
 from vajax.hedging.results import Backtest
 from vajax.hedging.trading import PARTS, Strategy, Tape, trade
-from vajax.numerics.checks import (
-    Range,
+from vajax.numerics.arguments import (
     as_count,
     as_static_float,
     require_choice,
     require_count,
-    require_static,
     require_type,
 )
+from vajax.numerics.ranges import Range
+from vajax.numerics.rules import require_static
 from vajax.numerics.tracing import replace
 
 _FEWEST_PATHS = 100

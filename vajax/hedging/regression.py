@@ -20,19 +20,12 @@ from vajax.hedging.ageing import age
 from vajax.hedging.calendar import Calendar
 from vajax.hedging.exposure import Exposure, exposure_of, lifted
 from vajax.hedging.features import features, rate_horizon
-from vajax.hedging.world import (
-    Moment,
-    World,
-    as_world,
-    duration,
-    refined,
-    slow_factor,
-    volatility_along,
-)
+from vajax.hedging.world import Moment, World, as_world, duration, slow_factor, volatility_along
 from vajax.models.market import Market
 from vajax.models.market_step import driver_count
 from vajax.models.paths import Paths
 from vajax.models.simulation import simulate
+from vajax.numerics.arrays import refined
 from vajax.numerics.elementary import TINY, floored
 from vajax.numerics.noise import antithetic_noise
 from vajax.numerics.tracing import replace

@@ -4,13 +4,16 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from vajax.engines.monte_carlo import MonteCarlo
 from vajax.hedging.instruments import Costs
 from vajax.hedging.nested import Nested
-from vajax.hedging.trading import PARTS, Outcome, Strategy, Tape, trade
-from vajax.numerics.checks import InputError, as_count, require_choice, require_count
+from vajax.hedging.trading import PARTS, Strategy, Tape, Trades, trade
+from vajax.numerics.arguments import as_count, require_choice, require_count
+from vajax.numerics.errors import InputError
+from vajax.numerics.keys import checked_seed
 from vajax.numerics.table import Table
 from vajax.numerics.tails import standard_error, tail_expectation
 
@@ -31,7 +34,7 @@ class Backtest:
     method: str
     strategies: Mapping[str, Strategy]
     costs: Costs
-    _outcomes: Mapping[str, Outcome]
+    _outcomes: Mapping[str, Trades]
     _tape: Tape
     _nested: Nested
 
@@ -112,7 +115,8 @@ class Backtest:
         check's own standard error. Delta is for a relative move in the index.
         """
         require_count("samples", samples := as_count(samples), 1, 10_000)
-        engine, liability = MonteCarlo(paths, key=as_count(seed)), self._tape.liability
+        seed = checked_seed("seed", seed)
+        engine, liability = MonteCarlo(paths, key=jax.random.key(seed)), self._tape.liability
         usable = np.argwhere(np.asarray(self._tape.moments.marked_volatility)[:-1] >= 0.03)
         if not len(usable):
             raise InputError("The volatility is below 3% on every date: there is nothing to check.")
@@ -143,7 +147,7 @@ class Backtest:
             _outcomes={**self._outcomes, **added},
         )
 
-    def _outcome(self, strategy: str) -> Outcome:
+    def _outcome(self, strategy: str) -> Trades:
         require_choice("strategy", strategy, self._outcomes)
         return self._outcomes[strategy]
 

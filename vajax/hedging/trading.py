@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vajax.hedging.exposure import Exposure
-from vajax.hedging.instruments import Costs, Quotes
+from vajax.hedging.instruments import Costs, InstrumentPrices
 from vajax.hedging.world import Moment
-from vajax.numerics.checks import Checked, InputError, Range, quantity
+from vajax.numerics.checks import Checked, quantity
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
 
 PARTS = ("delta", "gamma", "rho", "vega", "time", "costs", "residual")
 _RATIO = Range(-5, 5, "a multiple of the exposure", decimal=True)
@@ -60,14 +62,14 @@ class Tape(NamedTuple):
     liability: Exposure
     #: Claims less income.
     flows: Array
-    quotes: Quotes
+    quotes: InstrumentPrices
     rebalances: Array
     rolls: Array
     #: The dividends over the step that ends on the date, as a factor.
     dividends: Array
 
 
-class Outcome(NamedTuple):
+class Trades(NamedTuple):
     """In today's money: profit [steps, paths], and its sum over time by part [parts, paths].
 
     `holdings` [steps, 3, paths] are the units of the index, the rate instrument and the option.
@@ -79,7 +81,7 @@ class Outcome(NamedTuple):
 
 
 @eqx.filter_jit
-def trade(strategy: Strategy, costs: Costs, tape: Tape) -> Outcome:
+def trade(strategy: Strategy, costs: Costs, tape: Tape) -> Trades:
     """Each trade is paid for from the cash account, so only price moves and costs make a profit."""
     rates = jnp.stack([costs.index, costs.rates, costs.options])[:, None]
 
@@ -99,7 +101,7 @@ def trade(strategy: Strategy, costs: Costs, tape: Tape) -> Outcome:
     end = jax.tree.map(lambda x: x[-1], tape)
     sold = _prices(end).at[2].set(end.quotes.last_option)
     closing = end.moments.discount * (rates * jnp.abs(held) * sold).sum(axis=0)
-    return Outcome(profit.at[-1].add(-closing), parts.at[-2].add(-closing), holdings)
+    return Trades(profit.at[-1].add(-closing), parts.at[-2].add(-closing), holdings)
 
 
 def _prices(now: Tape) -> Array:

@@ -15,6 +15,7 @@ from vajax.models.market_step import driver_count
 from vajax.models.paths import Paths
 from vajax.models.premia import RiskPremia, simulate_world
 from vajax.models.rates import HullWhite
+from vajax.numerics.arrays import refined
 from vajax.numerics.noise import antithetic_noise
 from vajax.numerics.tracing import replace
 
@@ -100,12 +101,6 @@ def as_world(paths: Paths, market: Market, volatility: Array, marked: Array) -> 
     fit = jnp.zeros(len(paths.times), int)
     moments = Moment(paths.times, paths.index, discount, factors, volatility, marked, fit)
     return World(moments, Curves.movable(market))
-
-
-def refined(times: Array, stride: int) -> Array:
-    """The times with each gap cut into `stride` steps."""
-    positions = jnp.arange((len(times) - 1) * stride + 1) / stride
-    return jnp.interp(positions, jnp.arange(len(times)), times)
 
 
 def volatility_along(market: Market, paths: Paths) -> Array:

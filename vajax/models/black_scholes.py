@@ -9,15 +9,14 @@ import numpy as np
 from jax import Array
 
 from vajax.models import pieces
-from vajax.models.curve import increasing
 from vajax.models.equity import Cumulant, Equity, EquityStep, gaussian_cumulant
 from vajax.models.rates import Coupling, time_integral
-from vajax.numerics.checks import VOLATILITY, Range, Rule, enforce, for_rules, quantity
+from vajax.numerics.checks import quantity
 from vajax.numerics.elementary import root
 from vajax.numerics.noise import Noise
+from vajax.numerics.ranges import POSITIVE_YEARS, VOLATILITY
+from vajax.numerics.rules import Rule, enforce, for_rules, increasing
 from vajax.numerics.tracing import replace
-
-PIECE_END = Range(0, 150, "a time in years", above_lower=True)
 
 
 class Lognormal(Equity):
@@ -111,7 +110,7 @@ class PiecewiseBlackScholes(Lognormal):
     Its vega is to a parallel shift of them all.
     """
 
-    times: Array = quantity(PIECE_END, ndim=(1,))
+    times: Array = quantity(POSITIVE_YEARS, ndim=(1,))
     sigma: Array = quantity(VOLATILITY, ndim=(0, 1))
 
     @classmethod

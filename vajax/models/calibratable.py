@@ -5,7 +5,8 @@ from typing import Any, Self
 
 from jax import Array
 
-from vajax.numerics.checks import Checked, Range, ranges
+from vajax.numerics.checks import Checked, ranges
+from vajax.numerics.ranges import Range
 from vajax.numerics.tracing import replace
 
 

@@ -8,8 +8,11 @@ import numpy as np
 from jax import Array
 
 from vajax.models.rates import GaussianRates
-from vajax.numerics.checks import CORRELATION, Checked, InputError, Rule, for_rules, quantity
+from vajax.numerics.checks import Checked, quantity
 from vajax.numerics.elementary import floored, small_cholesky
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import CORRELATION
+from vajax.numerics.rules import Rule, for_rules
 
 
 class Correlation(Checked):

@@ -10,25 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from vajax.models import par_rates, smith_wilson
-from vajax.numerics.checks import (
-    RATE,
-    YEARS,
-    Checked,
-    InputError,
-    Range,
-    Rule,
-    as_floats,
-    as_static_float,
-    enforce,
-    for_rules,
-    own_validity,
-    quantity,
-    range_rule,
-    require_choice,
-    require_count,
-    require_static,
-)
-from vajax.numerics.stencils import interpolated
+from vajax.numerics.arguments import as_floats, as_static_float, require_choice, require_count
+from vajax.numerics.arrays import interpolated
+from vajax.numerics.checks import Checked, own_validity, quantity
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import RATE, YEARS, Range
+from vajax.numerics.rules import Rule, enforce, increasing, range_rule, require_static
 from vajax.numerics.tracing import known
 
 
@@ -166,18 +153,3 @@ def _one_number(name: str, value: Any, allowed: Range) -> Array:
 def _require_solved(rates: Array, message: str) -> None:
     if (values := known(rates)) is not None and not np.isfinite(values).all():
         raise InputError(message)
-
-
-def increasing(name: str, values: Array) -> Rule:
-    """The rule that each value exceeds the one before."""
-    values = for_rules(values)
-    rising = values[1:] > values[:-1]
-
-    def message() -> str:
-        i = int(np.argmin(rising)) + 1
-        return (
-            f"{name}[{i}] = {values[i]:g} does not exceed the value before it, "
-            f"{values[i - 1]:g}: sort the values and remove repeats."
-        )
-
-    return Rule(rising.all(), message)

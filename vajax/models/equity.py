@@ -13,7 +13,7 @@ from jax import Array
 
 from vajax.models.calibratable import Calibratable
 from vajax.models.rates import Coupling
-from vajax.numerics.checks import InputError
+from vajax.numerics.errors import InputError
 from vajax.numerics.noise import Noise
 
 #: From complex z to the log of a z-th moment.

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from vajax.models import pieces
-from vajax.models.black_scholes import PIECE_END, BlackScholes
+from vajax.models.black_scholes import BlackScholes
 from vajax.models.calibratable import Calibratable
 from vajax.models.correlation import Correlation
-from vajax.models.curve import YieldCurve, increasing
+from vajax.models.curve import YieldCurve
 from vajax.models.equity import Equity
 from vajax.models.rates import (
     RATE_VOLATILITY,
@@ -27,8 +27,12 @@ from vajax.models.rates import (
     HullWhite,
     time_integral,
 )
-from vajax.numerics.checks import CORRELATION, InputError, Rule, quantity, require_type
+from vajax.numerics.arguments import require_type
+from vajax.numerics.checks import quantity
 from vajax.numerics.elementary import decay_integral
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import CORRELATION, POSITIVE_YEARS
+from vajax.numerics.rules import Rule, increasing
 from vajax.numerics.tracing import replace
 
 if TYPE_CHECKING:
@@ -156,7 +160,7 @@ class MeanRevertingInflation(Foreign):
     curve: YieldCurve
     mean_reversion: Array = quantity(REVERSION, ndim=(0, 1))
     sigma: Array = quantity(RATE_VOLATILITY, ndim=(0, 1))
-    times: Array = quantity(PIECE_END, ndim=(1,), default=(1.0,), kw_only=True)
+    times: Array = quantity(POSITIVE_YEARS, ndim=(1,), default=(1.0,), kw_only=True)
     with_rate: Array = quantity(CORRELATION, default=0.0, kw_only=True)
     with_index: Array = quantity(CORRELATION, default=0.0, kw_only=True)
 

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vajax.models import heston_approximations, heston_rates, heston_scheme, pieces
-from vajax.models.black_scholes import PIECE_END
-from vajax.models.curve import increasing
 from vajax.models.equity import Cumulant, Equity, EquityStep
 from vajax.models.heston_transform import Parameters, riccati
 from vajax.models.rates import Coupling
-from vajax.numerics.checks import CORRELATION, Range, Rule, quantity
+from vajax.numerics.checks import quantity
 from vajax.numerics.elementary import decay_integral
 from vajax.numerics.noise import Noise
+from vajax.numerics.ranges import CORRELATION, POSITIVE_YEARS, Range
+from vajax.numerics.rules import Rule, increasing
 from vajax.numerics.tracing import replace
 
 VARIANCE = Range(0, 3.5, "a yearly variance (0.04 for a volatility of 20%)", decimal=True)
@@ -148,7 +148,7 @@ class PiecewiseHeston(SquareRootVariance):
     A parameter given as one number is the same on every piece, and is calibrated as one.
     """
 
-    times: Array = quantity(PIECE_END, ndim=(1,))
+    times: Array = quantity(POSITIVE_YEARS, ndim=(1,))
     v0: Array = quantity(VARIANCE)
     kappa: Array = quantity(SPEED, ndim=(0, 1))
     theta: Array = quantity(VARIANCE, ndim=(0, 1))

@@ -20,8 +20,8 @@ from jax import Array, lax
 from vajax.models.equity import Cumulant, gaussian_cumulant
 from vajax.models.heston_transform import riccati
 from vajax.models.rates import Coupling
+from vajax.numerics.collocation import chebyshev_collocation, chebyshev_value, level_collocation
 from vajax.numerics.elementary import floored, root
-from vajax.numerics.stencils import chebyshev_collocation, chebyshev_value, level_collocation
 from vajax.numerics.tracing import frozen
 
 if TYPE_CHECKING:

@@ -9,9 +9,12 @@ from jax import Array
 
 from vajax.models.equity import Cumulant, Equity, EquityStep
 from vajax.models.rates import Coupling
-from vajax.numerics.checks import InputError, Range, quantity, ranges, require_type
+from vajax.numerics.arguments import require_type
+from vajax.numerics.checks import quantity, ranges
 from vajax.numerics.elementary import exp, floored, root
+from vajax.numerics.errors import InputError
 from vajax.numerics.noise import Noise
+from vajax.numerics.ranges import Range
 from vajax.numerics.tracing import frozen, plus_slope, replace
 
 _MOST_JUMPS = 24

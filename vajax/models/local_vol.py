@@ -15,14 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vajax.models.black_scholes import PIECE_END
-from vajax.models.curve import increasing
 from vajax.models.equity import Equity, EquityStep
 from vajax.models.market import LEVEL
-from vajax.numerics.checks import VOLATILITY, InputError, Rule, quantity, require_type
+from vajax.numerics.arguments import require_type
+from vajax.numerics.checks import quantity
 from vajax.numerics.elementary import floored, inverse_root, root
+from vajax.numerics.errors import InputError
 from vajax.numerics.guards import guarded
 from vajax.numerics.noise import Noise
+from vajax.numerics.ranges import POSITIVE_YEARS, VOLATILITY
+from vajax.numerics.rules import Rule, increasing
 
 #: The share of a step's variance that carries its skew. Only the rest can correlate with rates.
 SKEWED_SHARE = 0.5
@@ -52,7 +54,7 @@ class LocalVol(Equity):
     `skewed_step=False` lifts that limit, and needs several times as many steps.
     """
 
-    times: Array = quantity(PIECE_END, ndim=(1,))
+    times: Array = quantity(POSITIVE_YEARS, ndim=(1,))
     levels: Array = quantity(LEVEL, ndim=(1,))
     vols: Array = quantity(VOLATILITY, ndim=(2,))
     skewed_step: bool = eqx.field(static=True, default=True, kw_only=True)

@@ -14,8 +14,12 @@ from vajax.models.equity import Equity
 from vajax.models.foreign import Foreign
 from vajax.models.indices import Indices
 from vajax.models.rates import Coupling, GaussianRates
-from vajax.numerics.checks import RATE, Checked, InputError, Range, Rule, quantity, require_type
-from vajax.numerics.loops import together
+from vajax.numerics.arguments import require_type
+from vajax.numerics.arrays import together
+from vajax.numerics.checks import Checked, quantity
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import RATE, Range
+from vajax.numerics.rules import Rule, nan_unless
 
 LEVEL = Range(0, np.inf, "an index level", above_lower=True)
 
@@ -80,7 +84,7 @@ class Market(Checked):
         )
         valid = LEVEL.contains(self.spot) & RATE.contains(self.dividend_yield)
         growth = jnp.exp((self.curve.zero_rate(term) - lost) * term)
-        return self.spot * jnp.where(valid, 1.0, jnp.nan) * growth
+        return self.spot * nan_unless(valid) * growth
 
     def coupling(self) -> Coupling | None:
         """How rates are tied to the index; None where they are independent by construction."""

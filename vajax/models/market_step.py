@@ -30,7 +30,7 @@ class Variant(NamedTuple):
     conditional: bool = False
 
 
-class Constants(NamedTuple):
+class MarketConstants(NamedTuple):
     """What a step needs that is the same on all paths, or that of all steps along a first axis."""
 
     dt: Array
@@ -42,7 +42,7 @@ class Constants(NamedTuple):
     on_rates: Array | None
 
     @classmethod
-    def of(cls, market: Market, times: Array) -> "Constants":
+    def of(cls, market: Market, times: Array) -> "MarketConstants":
         def gaussian(start: Array, end: Array) -> tuple[RateStep, Loadings, Array]:
             coupling = market.coupling()
             if market.foreign is not None:
@@ -137,7 +137,7 @@ def _combine(weights: Any, normals: list[Array]) -> Any:
     return sum(weights[i] * normal for i, normal in enumerate(normals))
 
 
-def _exposure(equity: EquityStep, constants: Constants) -> Array:
+def _exposure(equity: EquityStep, constants: MarketConstants) -> Array:
     """∫ volatility dt / √dt."""
     if equity.volatility is None:
         return root(equity.variance)

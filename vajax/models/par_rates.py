@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vajax.numerics.checks import RATE, InputError, Range, as_floats, enforce, range_rule
+from vajax.numerics.arguments import as_floats
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import POSITIVE_YEARS, RATE, Range
+from vajax.numerics.rules import enforce, nan_unless, range_rule
 from vajax.numerics.tracing import known
 
 MOST_QUOTES = 2_000
-QUOTED_TERM = Range(0, 150, "a time in years", above_lower=True)
 _NEWTON_STEPS = 40
 
 
@@ -30,14 +32,14 @@ def checked_quotes(owner: str, terms: Any, name: str, rates: Any) -> tuple[np.nd
         raise InputError(
             f"{owner} terms set the size of arrays, so they cannot be traced: give plain numbers."
         )
-    enforce([range_rule(f"{owner} terms", times, QUOTED_TERM)])
+    enforce([range_rule(f"{owner} terms", times, POSITIVE_YEARS)])
     return times, checked(f"{owner} {name}", rates, RATE)
 
 
 def checked(name: str, values: Array, allowed: Range) -> Array:
     """The values, or NaN if traced ones are out of range."""
     enforce([rule := range_rule(name, values, allowed)])
-    return values if known(values) is not None else values * jnp.where(rule.holds, 1, jnp.nan)
+    return values if known(values) is not None else values * nan_unless(rule.holds)
 
 
 def coupon_periods(terms: np.ndarray, per_year: int) -> tuple[np.ndarray, np.ndarray]:

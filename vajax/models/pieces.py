@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vajax.numerics.checks import InputError
+from vajax.numerics.errors import InputError
 
 
 def overlaps(times: Array, start: Array, end: Array) -> tuple[Array, Array]:

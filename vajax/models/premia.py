@@ -9,8 +9,10 @@ from vajax.models.market_step import Variant
 from vajax.models.paths import Paths
 from vajax.models.rates import time_integral
 from vajax.models.simulation import simulate
-from vajax.numerics.checks import Checked, InputError, Range, quantity
+from vajax.numerics.checks import Checked, quantity
+from vajax.numerics.errors import InputError
 from vajax.numerics.noise import Noise
+from vajax.numerics.ranges import Range
 from vajax.numerics.tracing import known, replace
 
 

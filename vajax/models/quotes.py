@@ -11,20 +11,18 @@ from jax import Array
 
 from vajax.models.market import LEVEL
 from vajax.models.swaps import Swap
-from vajax.numerics.checks import (
-    RATE,
-    Checked,
-    InputError,
-    Range,
-    Rule,
+from vajax.numerics.arguments import (
     as_count,
     as_floats,
-    quantity,
-    range_rule,
+    common_shape,
+    require_at_most,
     require_choice,
     require_count,
 )
-from vajax.numerics.limits import require_at_most
+from vajax.numerics.checks import Checked, quantity
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import RATE, Range
+from vajax.numerics.rules import Rule, range_rule
 from vajax.numerics.tracing import known
 
 _TERM = Range(0, 150, "a time to expiry in years", above_lower=True)
@@ -112,16 +110,3 @@ class SwaptionQuotes(Checked):
     def swaps(self) -> Swap:
         expiries, tenors = (jnp.broadcast_to(x, self.shape) for x in (self.expiries, self.tenors))
         return Swap.of(expiries, tenors, self.per_year, self._payments)
-
-
-def common_shape(owner: str, arrays: dict[str, Any]) -> tuple[int, ...]:
-    """The shape that the arrays broadcast to, or an error that lists their shapes."""
-    shapes = {name: array.shape for name, array in arrays.items() if array is not None}
-    try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
-        raise InputError(
-            f"{owner} has shapes that do not broadcast: {listed}. Give lists of one length, or "
-            "for a grid make one a column, as in terms[:, None]."
-        ) from None

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from vajax.models.calibratable import Calibratable
-from vajax.numerics.checks import CORRELATION, Range, quantity
+from vajax.numerics.arrays import together
+from vajax.numerics.checks import quantity
 from vajax.numerics.elementary import decay_integral, floored, root, small_cholesky
-from vajax.numerics.loops import together
 from vajax.numerics.quadrature import gauss_legendre, graded
+from vajax.numerics.ranges import CORRELATION, Range
 
 REVERSION = Range(-0.2, 20, "a speed of mean reversion per year")
 RATE_VOLATILITY = Range(0, 0.25, "a yearly volatility of the short rate", decimal=True)

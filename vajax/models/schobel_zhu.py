@@ -11,9 +11,10 @@ from vajax.models.heston_scheme import own_share
 from vajax.models.heston_transform import Parameters
 from vajax.models.rates import Coupling, time_integral
 from vajax.models.schobel_zhu_transform import solve
-from vajax.numerics.checks import CORRELATION, VOLATILITY, Range, quantity
+from vajax.numerics.checks import quantity
 from vajax.numerics.elementary import decay_integral, mean_decay, quick_log, root
 from vajax.numerics.noise import Noise
+from vajax.numerics.ranges import CORRELATION, VOLATILITY, Range
 from vajax.numerics.tracing import replace
 
 

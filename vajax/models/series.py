@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from vajax.numerics.checks import InputError
+from vajax.numerics.errors import InputError
 
 _LONGEST_GAP = np.timedelta64(35, "D")
 

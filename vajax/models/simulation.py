@@ -8,9 +8,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vajax.models.market import Market
-from vajax.models.market_step import Constants, Move, Variant, factor_count, move, nominal_count
+from vajax.models.market_step import (
+    MarketConstants,
+    Move,
+    Variant,
+    factor_count,
+    move,
+    nominal_count,
+)
 from vajax.models.paths import Paths
-from vajax.numerics.loops import every_state, row
+from vajax.numerics.arrays import row
+from vajax.numerics.loops import every_state
 from vajax.numerics.noise import Noise
 from vajax.numerics.single_slopes import packed, with_single_slopes
 from vajax.numerics.tracing import frozen, plus_slope
@@ -60,7 +68,7 @@ def simulate(
     variant: Variant = Variant(),  # noqa: B008
 ) -> Simulation:
     """Scenarios at every `stride`-th of `times`, which start at 0 and may repeat."""
-    equity, constants = market.equity, Constants.of(market, times)
+    equity, constants = market.equity, MarketConstants.of(market, times)
     convexity = jnp.zeros_like(times) if market.rates is None else market.rates.variance(times) / 2
     forward = market.forward(times).at[0].set(market.fixing)
     growth = convexity if market.foreign is None else market.foreign.log_convexity(market, times)
@@ -75,7 +83,7 @@ def simulate(
     volatility = equity.observe(equity.initial_state(), jnp.log(market.spot))
     volatility = jax.tree.map(lambda value: value + zeros, volatility)
     start = _State(volatility, [zeros] * factor_count(market), *[zeros] * 7)
-    step = partial(_step, market, variant, (noise, frozen(constants)))
+    step: Any = partial(_step, market, variant, (noise, frozen(constants)))
     if not equity.has_single_slopes:
         step = jax.checkpoint(step, prevent_cse=False)
 

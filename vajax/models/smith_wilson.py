@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from vajax.models.par_rates import MOST_QUOTES, coupon_periods
-from vajax.numerics.checks import InputError, Range
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
 
 UFR = Range(-0.05, 0.25, "an ultimate forward rate", decimal=True)
 ALPHA = Range(0.001, 2, "a yearly speed of convergence")

@@ -18,9 +18,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vajax.models.market import Market
-from vajax.models.quotes import VolQuotes, common_shape
-from vajax.numerics.checks import as_floats, enforce, range_rule, ranges, require_type
+from vajax.models.quotes import VolQuotes
+from vajax.numerics.arguments import as_floats, common_shape, require_type
+from vajax.numerics.checks import ranges
 from vajax.numerics.guards import guarded
+from vajax.numerics.rules import enforce, nan_unless, range_rule
 
 
 class Smiles(NamedTuple):
@@ -102,7 +104,7 @@ class VolSurface(eqx.Module):
             rules.append(range_rule(f"VolSurface.vol {name}", value, ranges(VolQuotes)[f"{name}s"]))
         enforce(rules)
         common_shape("VolSurface.vol", given)
-        valid = jnp.where(rules[0].holds & rules[1].holds, 1.0, jnp.nan)
+        valid = nan_unless(rules[0].holds, rules[1].holds)
         return guarded(_vol(self, *given.values()), self, given, valid=valid)
 
     def total_variance(self, log_moneyness: Array, term: Array) -> Array:

@@ -11,7 +11,10 @@ from jax import Array, lax
 
 from vajax.mortality.cohorts import yearly_normals
 from vajax.mortality.projected import ProjectedMortality
-from vajax.numerics.checks import InputError, Range, Rule, for_rules, quantity
+from vajax.numerics.checks import quantity
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
+from vajax.numerics.rules import Rule, for_rules
 
 _CHANGE = Range(-20, 20, "a yearly change in a log rate")
 _FEWEST_BEYOND = 10

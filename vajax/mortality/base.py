@@ -5,30 +5,23 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from vajax.mortality.yearly import YearlyRates, power
-from vajax.numerics.checks import (
-    YEARS,
-    Checked,
-    InputError,
-    Range,
-    Rule,
+from vajax.numerics.arguments import (
     as_count,
     as_floats,
-    enforce,
-    for_rules,
-    range_rule,
+    common_shape,
+    require_at_most,
     require_count,
     require_type,
-    validity,
 )
+from vajax.numerics.checks import Checked, validity
+from vajax.numerics.errors import InputError
 from vajax.numerics.guards import guarded
-from vajax.numerics.limits import require_at_most
+from vajax.numerics.ranges import YEARS, Range
+from vajax.numerics.rules import Rule, enforce, for_rules, nan_unless, range_rule
 
 AGE = Range(0, 130, "an age in years")
 MOST_SAMPLES = 200_000_000
@@ -119,14 +112,7 @@ class Mortality(Checked):
         arguments = {"age": age, "years": years, "duration": duration}
         for argument, value in arguments.items():
             require_type(f"{name} {argument}", as_floats(value), Array, "10.0")
-        try:
-            size = math.prod(np.broadcast_shapes(*map(np.shape, arguments.values())))
-        except ValueError:
-            shapes = ", ".join(f"{key} {np.shape(x)}" for key, x in arguments.items())
-            raise InputError(
-                f"{name} has shapes that do not broadcast: {shapes}. Give lists of one length, or "
-                "for a grid make one a column."
-            ) from None
+        size = math.prod(common_shape(name, {key: as_floats(x) for key, x in arguments.items()}))
         require_at_most(f"{name} ages × years", size, MOST_SAMPLES, "ask in batches")
         rules = [
             range_rule(f"{name} age", age, AGE),
@@ -138,16 +124,13 @@ class Mortality(Checked):
         return jnp.where(jnp.array([rule.holds for rule in rules]).all(), validity(self), jnp.nan)
 
 
-def checked_draws(name: str, times: Any, key: Any, paths: Any) -> tuple[Array, int, Array]:
+def checked_draws(name: str, times: Any, paths: Any) -> tuple[Array, int, Array]:
     """The times and the number of scenarios, and 1 or, if traced times are invalid, NaN."""
     times, paths = as_floats(times), as_count(paths)
     if not isinstance(times, Array) or times.ndim != 1 or not times.size:
         raise InputError(f"{name} times = {times!r} is not valid: give a flat list of years.")
-    typed = eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    if not typed and not (eqx.is_array(key) and key.dtype == np.uint32):
-        raise InputError(f"{name} key = {key!r} is not valid: give, say, jax.random.key(0).")
     require_count(f"{name} paths", paths, 1, MOST_SAMPLES // len(times))
     given = for_rules(times)
     in_order = Rule((given[1:] >= given[:-1]).all(), lambda: f"{name} times fall: sort them.")
     enforce([in_range := range_rule(f"{name} times", times, YEARS), in_order])
-    return times, paths, jnp.where(in_range.holds & in_order.holds, 1.0, jnp.nan)
+    return times, paths, nan_unless(in_range.holds, in_order.holds)

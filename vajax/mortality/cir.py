@@ -14,8 +14,13 @@ from vajax.mortality.base import Mortality, checked_draws
 from vajax.mortality.square_root import SquareRoot
 from vajax.mortality.wrapper import Wrapper
 from vajax.mortality.yearly import YearlyRates
-from vajax.numerics.checks import YEARS, InputError, Range, as_floats, enforce, quantity, range_rule
+from vajax.numerics.arguments import as_floats
+from vajax.numerics.checks import quantity
+from vajax.numerics.errors import InputError
 from vajax.numerics.guards import guarded
+from vajax.numerics.keys import checked_key
+from vajax.numerics.ranges import YEARS, Range
+from vajax.numerics.rules import enforce, nan_unless, range_rule
 from vajax.numerics.tracing import known
 
 _FORCE = Range(0, 1, "a yearly force of mortality", decimal=True)
@@ -72,9 +77,10 @@ class CIRPlusPlus(Wrapper):
         ratio = self._sample(times, key, paths)[1]
         return self.cohort_survival(age, times, duration)[:, None] * ratio
 
-    def sample_factor(self, times: Any, key: Array, paths: int) -> Array:
+    def sample_factor(self, times: Any, key: Any, paths: int) -> Array:
         """X [times, paths], in the scenarios that `sample_survival` draws from these arguments."""
-        times, paths, valid = checked_draws("sample_factor", times, key, paths)
+        times, paths, valid = checked_draws("sample_factor", times, paths)
+        key = checked_key("sample_factor key", key)
         return guarded(self._sample(times, key, paths)[0], self, times, valid=valid)
 
     def _sample(self, times: Array, key: Array, paths: int) -> tuple[Array, Array]:
@@ -113,7 +119,7 @@ class CIRPlusPlus(Wrapper):
         )
         enforce(rules)
         valid = self.checked(name, age, years, duration)
-        valid *= jnp.where(rules[0].holds & rules[1].holds, 1.0, jnp.nan)
+        valid *= nan_unless(rules[0].holds, rules[1].holds)
         bond = self._process.log_bond
         surprise = bond(factor, years) + bond(self._start, wait) - bond(self._start, wait + years)
         alive = valid * self.later_survival(age, wait, years, duration) * jnp.exp(surprise)

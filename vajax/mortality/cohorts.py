@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vajax.mortality.history import CENTRAL_RATE
-from vajax.numerics.checks import YEARS, validity
+from vajax.numerics.checks import validity
 from vajax.numerics.noise import antithetic_noise
+from vajax.numerics.ranges import YEARS
 
 if TYPE_CHECKING:
     from vajax.mortality.projected import ProjectedMortality

@@ -12,14 +12,9 @@ from jax.nn import sigmoid
 from vajax.mortality.table import LifeTable
 from vajax.mortality.wrapper import Wrapper
 from vajax.mortality.yearly import YearlyRates
-from vajax.numerics.checks import (
-    InputError,
-    Rule,
-    as_count,
-    for_rules,
-    require_choice,
-    require_count,
-)
+from vajax.numerics.arguments import as_count, require_choice, require_count
+from vajax.numerics.errors import InputError
+from vajax.numerics.rules import Rule, for_rules
 from vajax.numerics.tracing import replace
 
 _FITTED_AGES = 10

@@ -6,7 +6,9 @@ from jax import Array
 from vajax.mortality.scale import ImprovementScale
 from vajax.mortality.wrapper import Wrapper
 from vajax.mortality.yearly import YearlyRates
-from vajax.numerics.checks import Range, quantity, require_type
+from vajax.numerics.arguments import require_type
+from vajax.numerics.checks import quantity
+from vajax.numerics.ranges import Range
 
 _CALENDAR_YEAR = Range(1500, 2300, "a calendar year")
 

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from vajax.mortality.projected import ProjectedMortality
-from vajax.numerics.checks import Range, quantity
+from vajax.numerics.checks import quantity
+from vajax.numerics.ranges import Range
 
 
 class LeeCarter(ProjectedMortality):

@@ -10,17 +10,13 @@ from jax import Array
 
 from vajax.mortality.base import AGE, Mortality, checked_draws
 from vajax.mortality.makeham import Makeham
-from vajax.numerics.checks import (
-    YEARS,
-    Checked,
-    InputError,
-    Rule,
-    as_floats,
-    quantity,
-    recheck,
-    require_type,
-)
+from vajax.numerics.arguments import as_floats, require_type
+from vajax.numerics.checks import Checked, quantity, recheck
+from vajax.numerics.errors import InputError
 from vajax.numerics.guards import guarded
+from vajax.numerics.keys import checked_key
+from vajax.numerics.ranges import YEARS
+from vajax.numerics.rules import Rule
 from vajax.numerics.tracing import is_eager, known
 
 
@@ -72,10 +68,11 @@ class Life(Checked):
             return self.mortality.cohort_survival(self.age, years, self._selected)
         return self.mortality.later_survival(self.age, after, years, self._selected)
 
-    def sample_survival(self, times: Any, key: Array, paths: int) -> Array:
+    def sample_survival(self, times: Any, key: Any, paths: int) -> Array:
         """Scenarios [times, paths] of the share of such lives that are alive."""
         recheck(self)
-        times, paths, valid = checked_draws("sample_survival", times, key, paths)
+        times, paths, valid = checked_draws("sample_survival", times, paths)
+        key = checked_key("sample_survival key", key)
         alive = self.mortality.sample_survival(self.age, times, self._selected, key, paths)
         return guarded(alive, self, times, valid=valid)
 

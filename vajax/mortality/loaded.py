@@ -9,7 +9,10 @@ from jax import Array
 from vajax.mortality.base import AGE
 from vajax.mortality.wrapper import Wrapper
 from vajax.mortality.yearly import YearlyRates, power
-from vajax.numerics.checks import Range, Rule, for_rules, quantity, range_rule, require_choice
+from vajax.numerics.arguments import require_choice
+from vajax.numerics.checks import quantity
+from vajax.numerics.ranges import Range
+from vajax.numerics.rules import Rule, for_rules, range_rule
 from vajax.numerics.tracing import known
 
 _MULTIPLE = Range(0, 20, "a multiple of mortality", decimal=True)

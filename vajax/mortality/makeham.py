@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from vajax.mortality.base import Mortality
-from vajax.numerics.checks import Range, quantity
+from vajax.numerics.checks import quantity
 from vajax.numerics.elementary import decay_integral
+from vajax.numerics.ranges import Range
 
 _FORCE = Range(0, 1, "a yearly force of mortality")
 

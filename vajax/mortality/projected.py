@@ -13,20 +13,13 @@ from jax import Array, lax
 from vajax.mortality.base import MOST_SAMPLES, Mortality
 from vajax.mortality.cohorts import HORIZON, expected_survival, sampled_survival
 from vajax.mortality.history import CENTRAL_RATE
-from vajax.numerics.checks import (
-    InputError,
-    Range,
-    Rule,
-    as_count,
-    as_static_float,
-    for_rules,
-    quantity,
-    recheck,
-    require_count,
-    require_static,
-    validity,
-)
+from vajax.numerics.arguments import as_count, as_static_float, require_count
+from vajax.numerics.checks import quantity, recheck, validity
+from vajax.numerics.errors import InputError
 from vajax.numerics.guards import guarded
+from vajax.numerics.keys import checked_key
+from vajax.numerics.ranges import Range
+from vajax.numerics.rules import Rule, for_rules, require_static
 
 _LEVEL = Range(0.5, 0.99999, "a confidence level", decimal=True)
 
@@ -176,9 +169,7 @@ class ProjectedMortality(Mortality):
         recheck(self)
         paths, gap = as_count(paths), self.today - self.last_year - 1
         require_count("paths", paths, 100, min(10**7, MOST_SAMPLES // len(self.rates)))
-        if not (eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
-            require_count("key, unless it is a jax.random.key,", key, 0, 2**32 - 1)
-            key = jax.random.key(key)
+        key = checked_key("key", key)
         return guarded(_bands(self, gap + first, gap + last, level, key, paths), self)
 
 

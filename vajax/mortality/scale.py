@@ -4,7 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from vajax.numerics.checks import Checked, InputError, Range, as_count, quantity, require_count
+from vajax.numerics.arguments import as_count, require_count
+from vajax.numerics.checks import Checked, quantity
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
 
 
 class ImprovementScale(Checked):

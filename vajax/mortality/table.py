@@ -9,16 +9,11 @@ from jax import Array
 
 from vajax.mortality.base import Mortality
 from vajax.mortality.yearly import YearlyRates
-from vajax.numerics.checks import (
-    InputError,
-    Range,
-    Rule,
-    as_count,
-    for_rules,
-    quantity,
-    require_choice,
-    require_count,
-)
+from vajax.numerics.arguments import as_count, require_choice, require_count
+from vajax.numerics.checks import quantity
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
+from vajax.numerics.rules import Rule, for_rules
 
 _PROBABILITY = Range(0, 1, "a probability of death within the year", decimal=True)
 

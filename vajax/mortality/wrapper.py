@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from vajax.mortality.base import Mortality
-from vajax.numerics.checks import Rule, require_type
-from vajax.numerics.limits import require_at_most
+from vajax.numerics.arguments import require_at_most, require_type
+from vajax.numerics.rules import Rule
 
 _MOST_LAYERS = 20
 

@@ -127,7 +127,8 @@ class _Derivative:
 
         def function(moved: list[Array]) -> list[Array]:
             changed = dict(enumerate(leaves)) | dict(zip(self.moving, moved, strict=True))
-            return [x.mean for x in self.kernel(layout.unflatten(changed.values()), number)]
+            moments = self.kernel(jax.tree.unflatten(layout, changed.values()), number)
+            return [x.mean for x in moments]
 
         return function, [leaves[i] for i in self.moving]
 

@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-from vajax.numerics.checks import InputError
+from vajax.numerics.errors import InputError
 
 #: How the name of every draft begins.
 DRAFT = ".vajax-"

@@ -35,11 +35,6 @@ def running(combine: Any, values: Array) -> Array:
     )[1]
 
 
-def row(values: Array, position: Any) -> Array:
-    """`values[position]` for a traced position that is not negative, as one slice."""
-    return lax.dynamic_index_in_dim(values, position, keepdims=False, allow_negative_indices=False)
-
-
 def every_state(
     step: Callable[[Carry, Any], Carry], start: Carry, inputs: Any, stride: int
 ) -> Carry:
@@ -56,11 +51,3 @@ def every_state(
     grouped = jax.tree.map(lambda x: x.reshape(-1, stride, *x.shape[1:]), inputs)
     later = lax.scan(several, start, grouped)[1]
     return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, later)
-
-
-def together(function: Callable[[Array], Array], *arguments: Any) -> list[Array]:
-    """An elementwise function of each argument, in one call so that it compiles once."""
-    sizes = [jnp.size(x) for x in arguments]
-    values = function(jnp.concatenate([jnp.ravel(x) for x in arguments]))
-    pieces = zip(lax.split(values, sizes), arguments, strict=True)
-    return [piece.reshape(jnp.shape(x)) for piece, x in pieces]

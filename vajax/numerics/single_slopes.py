@@ -33,7 +33,7 @@ def with_single_slopes(
 
     def rough(states: Any, row: Array) -> Any:
         copies = iter(jnp.unstack(row[:, None] @ jnp.ones((1, paths), row.dtype)))
-        spread = layout.unflatten([_nested(copies, x.shape) for x in leaves])
+        spread = jax.tree.unflatten(layout, [_nested(copies, x.shape) for x in leaves])
         return jax.tree.map(junction, step(noise(), states, spread))
 
     slopes = jax.checkpoint(rough, prevent_cse=False)(jax.tree.map(single, states), row)

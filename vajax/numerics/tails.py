@@ -6,8 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vajax.numerics.checks import InputError, Range, as_static_float, require_static
+from vajax.numerics.arguments import as_static_float
+from vajax.numerics.errors import InputError
 from vajax.numerics.figures import figures_html
+from vajax.numerics.ranges import Range
+from vajax.numerics.rules import require_static
 
 _LEVEL = Range(0, 1, "a confidence level", decimal=True)
 _FEWEST_IN_TAIL = 5

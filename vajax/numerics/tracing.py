@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 from jax.interpreters.partial_eval import dce_jaxpr
+from jax.tree import unflatten
 
 from vajax.numerics.errors import InputError
 
@@ -39,7 +40,7 @@ def pruned(function: Callable[[Any], Tree], example: Any) -> tuple[Callable[[Any
     program, shapes = jax.make_jaxpr(function, return_shape=True)(example)
     lean = dce_jaxpr(program.jaxpr, True, instantiate=True)[0]
     layout = jax.tree.structure(shapes)
-    return lambda x: layout.unflatten(jax.core.eval_jaxpr(lean, program.consts, x)), shapes
+    return lambda x: unflatten(layout, jax.core.eval_jaxpr(lean, program.consts, x)), shapes
 
 
 def frozen(tree: Tree) -> Tree:

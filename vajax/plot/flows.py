@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vajax.contracts.period import SAME_DATE
-from vajax.numerics.checks import require_type
+from vajax.numerics.arguments import require_type
 from vajax.numerics.table import Table
 from vajax.plot.style import BAND, COLOURS, axes, in_thousands, tidy
-from vajax.valuation.tables import CashFlows
+from vajax.valuation.cash_flows import CashFlows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vajax.hedging.results import Backtest
-from vajax.numerics.checks import require_choice, require_type
+from vajax.numerics.arguments import require_choice, require_type
 from vajax.plot.style import COLOURS, axes, in_thousands, tidy
 
 if TYPE_CHECKING:

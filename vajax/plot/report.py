@@ -13,7 +13,7 @@ import numpy as np
 
 from vajax.calibration.fit import Calibration
 from vajax.io.tables.text import FilePath
-from vajax.numerics.checks import require_type
+from vajax.numerics.arguments import require_type
 from vajax.numerics.files import whole_file
 from vajax.numerics.table import html_table
 from vajax.plot.style import BLUE, GREY, RED, draw_fan, in_percent, tidy

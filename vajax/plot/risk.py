@@ -11,14 +11,9 @@ from vajax.contracts.european import European
 from vajax.engines.engine import Engine
 from vajax.engines.results import GREEK_UNITS, Greeks
 from vajax.models.market import LEVEL, Market
-from vajax.numerics.checks import (
-    InputError,
-    as_floats,
-    enforce,
-    range_rule,
-    require_choice,
-    require_type,
-)
+from vajax.numerics.arguments import as_floats, require_choice, require_type
+from vajax.numerics.errors import InputError
+from vajax.numerics.rules import enforce, range_rule
 from vajax.plot.style import BAND, BLUE, GREY, axes, in_thousands, tidy
 from vajax.valuation.verbs import choose_engine, greeks, price
 

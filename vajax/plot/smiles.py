@@ -7,7 +7,8 @@ import numpy as np
 from vajax.calibration.fit import Calibration
 from vajax.models.quotes import VolQuotes
 from vajax.models.vol_surface import VolSurface
-from vajax.numerics.checks import InputError, require_type
+from vajax.numerics.arguments import require_type
+from vajax.numerics.errors import InputError
 from vajax.plot.style import axes, in_percent, tidy
 
 if TYPE_CHECKING:

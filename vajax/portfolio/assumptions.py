@@ -19,15 +19,11 @@ from vajax.models.market import Market
 from vajax.mortality.base import Mortality
 from vajax.mortality.life import Life
 from vajax.mortality.makeham import Makeham
-from vajax.numerics.checks import (
-    SHARE,
-    Checked,
-    InputError,
-    Rule,
-    enforce,
-    quantity,
-    require_type,
-)
+from vajax.numerics.arguments import require_type
+from vajax.numerics.checks import Checked, quantity
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import SHARE
+from vajax.numerics.rules import Rule, enforce
 from vajax.portfolio.book import BadRow, Book
 from vajax.portfolio.products import plain_base, riders
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from vajax.numerics.checks import InputError
+from vajax.numerics.errors import InputError
 from vajax.numerics.files import DRAFT, sole_writer, whole_file
 from vajax.portfolio.kernel import Figures
 from vajax.portfolio.valuer import Valuer

@@ -12,12 +12,12 @@ import threading
 import time
 import warnings
 from collections.abc import Generator, Iterator, Sequence
-from importlib import metadata
 from typing import Any
 
 import jax
 
-from vajax.numerics.checks import InputError
+from vajax.numerics.errors import InputError
+from vajax.numerics.records import own_version
 from vajax.numerics.threads import usable_cores
 from vajax.portfolio.kernel import Figures
 from vajax.portfolio.valuer import Valuer
@@ -71,7 +71,7 @@ def on_cluster(
 
 def _setup() -> dict[str, Any]:
     """What must be the same on every worker for its figures to belong with ours."""
-    versions = {"vajax": metadata.version("vajax-annuities"), "jax": jax.__version__}
+    versions = {"vajax": own_version(), "jax": jax.__version__}
     return versions | {name: getattr(jax.config, name) for name in _SHARED_SETTINGS}
 
 

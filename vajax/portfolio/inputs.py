@@ -7,7 +7,9 @@ import numpy as np
 from vajax.contracts.annuity import VariableAnnuity
 from vajax.engines.monte_carlo import MonteCarlo
 from vajax.models.market import Market, require_market
-from vajax.numerics.checks import InputError, recheck, require_type
+from vajax.numerics.arguments import require_type
+from vajax.numerics.checks import recheck
+from vajax.numerics.errors import InputError
 from vajax.numerics.tracing import is_eager
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.book import BadRow, Book

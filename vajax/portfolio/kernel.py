@@ -9,7 +9,7 @@ from jax import Array, lax
 from vajax.contracts.behaviour import Behaviour
 from vajax.portfolio.products import Family, Row, template
 from vajax.portfolio.scenarios import Shared
-from vajax.portfolio.sweep import Block, Sums, history_for, sweep
+from vajax.portfolio.sweep import PolicyBlock, Sums, history_for, sweep
 
 
 class Figures(NamedTuple):
@@ -36,8 +36,8 @@ def batch_mean(sums: Any, sizes: Any) -> tuple[Any, Any]:
 def task(family: Family, behaviour: Behaviour | None, shared: Shared, rows: Row) -> Figures:
     """For `rows` [blocks, policies]. A block of no months costs next to nothing."""
 
-    def block_of(rows: Row) -> Block:
-        return Block(jax.vmap(lambda row: template(family, behaviour, row))(rows), rows)
+    def block_of(rows: Row) -> PolicyBlock:
+        return PolicyBlock(jax.vmap(lambda row: template(family, behaviour, row))(rows), rows)
 
     def one_block(history: Any, rows: Row) -> tuple[Any, Figures]:
         block = block_of(rows)

@@ -14,7 +14,8 @@ from vajax.contracts.period import Period
 from vajax.contracts.riders import GMAB, GMDB, Rider
 from vajax.contracts.withdrawals import GLWB
 from vajax.mortality.life import Life
-from vajax.numerics.checks import AMOUNT, Range, quantity
+from vajax.numerics.checks import quantity
+from vajax.numerics.ranges import AMOUNT, Range
 
 #: Stands for no renewal: no policy lasts so long.
 NEVER = 1000.0

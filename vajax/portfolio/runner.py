@@ -11,7 +11,8 @@ import jax
 
 from vajax.engines.monte_carlo import MonteCarlo
 from vajax.models.market import Market
-from vajax.numerics.checks import InputError, require_count, require_type
+from vajax.numerics.arguments import require_count, require_type
+from vajax.numerics.errors import InputError
 from vajax.numerics.threads import in_order
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.book import Book

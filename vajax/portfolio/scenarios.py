@@ -12,10 +12,10 @@ from jax import Array, lax
 from vajax.contracts.allocation import fund_levels, index_growth
 from vajax.contracts.annuity import VariableAnnuity
 from vajax.contracts.income import LONGEST_LIFE
-from vajax.engines.estimators import Job, block_simulation
+from vajax.engines.block_runs import SimulationJob, block_simulation
 from vajax.engines.monte_carlo import MonteCarlo
 from vajax.models.market import Market
-from vajax.numerics.checks import InputError
+from vajax.numerics.errors import InputError
 from vajax.numerics.tracing import replace
 
 # Errors of Greeks and cash flows come from the scatter of batches, so there must be enough.
@@ -81,7 +81,9 @@ def shared_scenarios(
 
 
 @eqx.filter_jit
-def _shared(job: Job, funds: Any, blocks: int, links: Any, reinvest: bool, greeks: bool) -> Shared:
+def _shared(
+    job: SimulationJob, funds: Any, blocks: int, links: Any, reinvest: bool, greeks: bool
+) -> Shared:
     market, count = job.market, blocks * job.block_size
     size = batch_size(count)
 

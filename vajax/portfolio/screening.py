@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from vajax.contracts.allocation import FUND_FEE
-from vajax.contracts.annuity import FEE
 from vajax.contracts.bases import GROWTH
 from vajax.contracts.income import CONVERSION
 from vajax.contracts.withdrawals import PAYOUT
 from vajax.mortality.base import AGE
-from vajax.numerics.checks import AMOUNT, SHARE, YEARS, InputError, Range, require_type
+from vajax.numerics.arguments import require_type
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import AMOUNT, FEE, SHARE, YEARS, Range
 from vajax.portfolio.book import BASES, LIVING_BENEFITS, BadRow, Book
 
 RANGES = {
@@ -33,7 +33,7 @@ RANGES = {
     "annuity_rate": CONVERSION,
     "annuity_interest": Range(0, 0.25, "an annual effective rate", decimal=True),
     "fund_shares": SHARE,
-    "fund_fees": FUND_FEE,
+    "fund_fees": FEE,
 }
 _CHOICES = {"sex": ("male", "female", ""), "base": BASES, "living_benefit": LIVING_BENEFITS}
 #: The living benefits that use each column. It is 0 for the others.

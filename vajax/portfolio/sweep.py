@@ -19,6 +19,8 @@ from vajax.contracts.events import Flows, State
 from vajax.contracts.period import Period
 from vajax.contracts.riders import Maturity
 from vajax.models.paths import Paths
+from vajax.numerics.arrays import row
+from vajax.numerics.elementary import single
 from vajax.portfolio.products import Row
 from vajax.portfolio.scenarios import Batch, Shared
 
@@ -54,7 +56,7 @@ class _Annuity(NamedTuple):
         return self.payments
 
 
-class Block(NamedTuple):
+class PolicyBlock(NamedTuple):
     """Policies of one family along a leading axis, with their rows."""
 
     policies: VariableAnnuity
@@ -111,8 +113,7 @@ def _claims(flows: Flows) -> Any:
 
 def _quick_product(left: Array, right: Array) -> Array:
     """In single precision, which is several times faster and far finer than the sampling error."""
-    single = (x.astype(jnp.float32) for x in (left, right))
-    return jnp.matmul(*single, precision="highest").astype(left.dtype)
+    return jnp.matmul(single(left), single(right), precision="highest").astype(left.dtype)
 
 
 def _years(months: Any) -> Array:
@@ -120,19 +121,15 @@ def _years(months: Any) -> Array:
     return jnp.asarray(months, float) / 12
 
 
-def _at(values: Array, month: Any) -> Array:
-    return lax.dynamic_index_in_dim(values, month, keepdims=False, allow_negative_indices=False)
-
-
-def _put(values: Array, row: Array, month: Any) -> Array:
-    return lax.dynamic_update_index_in_dim(values, row, month, 0, allow_negative_indices=False)
+def _put(values: Array, new: Array, month: Any) -> Array:
+    return lax.dynamic_update_index_in_dim(values, new, month, 0, allow_negative_indices=False)
 
 
 def _by_policy(values: Array) -> Array:
     return values.reshape(len(values), -1)
 
 
-def history_for(block: Block, shared: Shared) -> Any:
+def history_for(block: PolicyBlock, shared: Shared) -> Any:
     """Room for each month's states, or None without Greeks. Clearing it is slow: reuse it."""
     if shared.batches.first_shares is None:
         return None
@@ -141,24 +138,24 @@ def history_for(block: Block, shared: Shared) -> Any:
     return jax.tree.map(lambda x: jnp.zeros((months, *x.shape), x.dtype), kept)
 
 
-def sweep(block: Block, shared: Shared, batch: Batch, history: Any) -> tuple[Sums, Any]:
+def sweep(block: PolicyBlock, shared: Shared, batch: Batch, history: Any) -> tuple[Sums, Any]:
     """The sums, and `history` to use again."""
     rows, (months, scenarios) = block.rows, batch.discount.shape
     last, zeros = rows.months.max(), jnp.zeros((len(rows.count), scenarios))
 
     def totals(flows: Array, month: Any) -> Array:
         # Two products with a vector are far quicker than one with a thin matrix.
-        weights = batch.weight, batch.weight * _at(batch.discount, month)
+        weights = batch.weight, batch.weight * row(batch.discount, month)
         return jnp.stack([flows @ weight for weight in weights], axis=-1)
 
     def forward(month: Any, carry: Any) -> Any:
         state, before, values, sums, history = carry
         if history is not None:
             history = jax.tree.map(lambda kept, x: _put(kept, x, month), history, (state, before))
-        held, funds = block.held(month), _at(batch.funds, month)
+        held, funds = block.held(month), row(batch.funds, month)
         level = held @ funds if len(funds) > 1 else held * funds
         state, (claims, fees) = block.step(state, level / before, month)
-        values += _at(batch.discount, month) * (claims - fees)
+        values += row(batch.discount, month) * (claims - fees)
         sums = _put(sums, jnp.stack([totals(claims, month), totals(fees, month)], 1), month)
         return state, level, values, sums, history
 
@@ -195,22 +192,22 @@ def sweep(block: Block, shared: Shared, batch: Batch, history: Any) -> tuple[Sum
 
 
 def _backward(
-    block: Block, shared: Shared, batch: Batch, history: Any, by_state: State, level: Array
+    block: PolicyBlock, shared: Shared, batch: Batch, history: Any, by_state: State, level: Array
 ) -> tuple[Array, Array, Array]:
     """By policy, derivatives in the log of each link, of each month's funds, and in volatility."""
     last, linked = block.rows.months.max(), np.array(shared.links)[:, 0]
 
     def month_back(done: Any, carry: Any) -> Any:
         month, (by_state, level, by_later, by_link, by_month, vega) = last - done, carry
-        state, before = jax.tree.map(lambda kept: _at(kept, month), history)
+        state, before = jax.tree.map(lambda kept: row(kept, month), history)
         growth = level / before
         (_, (claims, fees)), pull_back = jax.vjp(partial(block.step, month=month), state, growth)
-        weight = jnp.broadcast_to(batch.weight * _at(batch.discount, month), level.shape)
+        weight = jnp.broadcast_to(batch.weight * row(batch.discount, month), level.shape)
         by_state, by_growth = pull_back((by_state, (weight, -weight)))
         by_log_growth = by_growth * growth
         columns = [
-            _at(batch.funds, month)[linked] * batch.first_shares,
-            _at(batch.funds_by_volatility, month),
+            row(batch.funds, month)[linked] * batch.first_shares,
+            row(batch.funds_by_volatility, month),
         ]
         sums = _quick_product((by_log_growth - by_later) / level, jnp.vstack(columns).T)
         held = block.held(month)
@@ -219,7 +216,7 @@ def _backward(
             sums[:, len(linked) :] * held,
         )
         vega += by_volatility.sum(axis=1)
-        vega += (claims - fees) @ (batch.weight * _at(batch.discount_by_volatility, month))
+        vega += (claims - fees) @ (batch.weight * row(batch.discount_by_volatility, month))
         by_month = _put(by_month, links.sum(axis=1), month)
         return by_state, before, by_log_growth, by_link + links, by_month, vega
 

@@ -14,15 +14,11 @@ from vajax.contracts.european import Put
 from vajax.models.black import implied_deviation
 from vajax.models.market import Market, require_market
 from vajax.mortality.life import Life
-from vajax.numerics.checks import (
-    InputError,
-    Range,
-    as_static_float,
-    recheck,
-    require_count,
-    require_static,
-    require_type,
-)
+from vajax.numerics.arguments import as_static_float, require_count, require_type
+from vajax.numerics.checks import recheck
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
+from vajax.numerics.rules import require_static
 from vajax.scenarios.comparison import Comparison, Tally
 from vajax.scenarios.correlations import CorrelationTally, RealisedCorrelation
 from vajax.scenarios.generator import PriceIndex

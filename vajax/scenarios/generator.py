@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Iterator
-from importlib import metadata
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,27 +19,24 @@ from vajax.models.market import Market, require_market
 from vajax.models.market_step import driver_count
 from vajax.models.premia import RiskPremia, simulate_world
 from vajax.mortality.life import Life
-from vajax.numerics.checks import (
-    VOLATILITY,
-    Checked,
-    InputError,
-    Range,
+from vajax.numerics.arguments import (
     as_count,
     as_static_float,
     as_tuple,
-    quantity,
-    recheck,
+    require_at_most,
     require_count,
-    require_static,
     require_type,
 )
-from vajax.numerics.limits import require_at_most
+from vajax.numerics.checks import Checked, quantity, recheck
+from vajax.numerics.errors import InputError
+from vajax.numerics.keys import checked_seed
 from vajax.numerics.noise import Noise, antithetic_noise
-from vajax.numerics.plain import described
+from vajax.numerics.ranges import POSITIVE_YEARS, VOLATILITY
+from vajax.numerics.records import described, own_version
+from vajax.numerics.rules import require_static
 from vajax.numerics.threads import in_order
 from vajax.scenarios.sets import REAL_WORLD, RISK_NEUTRAL, Block, Scenarios, zero_rate_name
 
-_LENGTH = Range(0, 150, "a time in years", above_lower=True)
 _LARGEST_BLOCK, _MOST_BLOCK_CELLS = 1024, 2**21
 _MOST_STEPS, _MOST_ZERO_TERMS = 100_000, 200
 _MOST_PATH_STEPS = 10**12
@@ -103,9 +99,8 @@ def generate_scenarios(
     require_type("inflation", inflation, PriceIndex | None, "PriceIndex(JarrowYildirim(curve))")
     require_type("premia", premia, RiskPremia | None, "RiskPremia(equity=0.04)")
     recheck(market, life, inflation, premia)
-    paths, seed, years = as_count(paths), as_count(seed), as_static_float(years)
+    paths, seed, years = as_count(paths), checked_seed("seed", seed), as_static_float(years)
     require_count("paths", paths, 1, 10**9)
-    require_count("seed", seed, 0, 2**32 - 1)
     grid = _grid(years, as_count(dates_per_year), as_count(steps_per_year))
     require_at_most("paths × steps", paths * (len(grid.times) - 1), _MOST_PATH_STEPS, "give fewer")
     _check_models(market, inflation, premia)
@@ -127,7 +122,7 @@ def generate_scenarios(
 
     model = {"market": market, "life": life, "inflation": inflation, "premia": premia}
     info = {
-        "vajax_version": metadata.version("vajax-annuities"),
+        "vajax_version": own_version(),
         "measure": RISK_NEUTRAL if premia is None else REAL_WORLD,
         "seed": seed,
         "antithetic": antithetic,
@@ -139,7 +134,7 @@ def generate_scenarios(
 
 
 def _grid(years: float, dates_per_year: int, steps_per_year: int) -> Grid:
-    require_static("years", years, _LENGTH)
+    require_static("years", years, POSITIVE_YEARS)
     require_count("dates_per_year", dates_per_year, 1, 365)
     require_count("steps_per_year", steps_per_year, 1, int(min(10_000, _MOST_STEPS / years)))
     return Grid.through(period_ends(0.0, years, dates_per_year), dates_per_year, steps_per_year)
@@ -150,7 +145,7 @@ def _zero_terms(given: Any) -> tuple[float, ...]:
     require_count("the number of zero_terms", len(listed), 0, _MOST_ZERO_TERMS)
     terms = [as_static_float(term) for term in listed]
     for term in terms:
-        require_static("zero_terms", term, _LENGTH)
+        require_static("zero_terms", term, POSITIVE_YEARS)
     return tuple(sorted(set(terms)))
 
 

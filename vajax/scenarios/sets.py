@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from vajax.numerics.checks import InputError
-from vajax.numerics.limits import require_at_most
+from vajax.numerics.arguments import require_at_most
+from vajax.numerics.errors import InputError
 
 #: Arrays [dates, scenarios] by column.
 Block = dict[str, np.ndarray]

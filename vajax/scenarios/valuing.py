@@ -15,7 +15,10 @@ from vajax.contracts.contract import Contract
 from vajax.contracts.european import European
 from vajax.engines.results import Valuation
 from vajax.models.paths import Paths
-from vajax.numerics.checks import InputError, as_count, recheck, require_count, require_type
+from vajax.numerics.arguments import require_count, require_type
+from vajax.numerics.checks import recheck
+from vajax.numerics.errors import InputError
+from vajax.numerics.keys import checked_seed
 from vajax.numerics.tails import Losses, standard_error
 from vajax.scenarios.sets import REAL_WORLD, RISK_NEUTRAL, Scenarios
 
@@ -85,8 +88,7 @@ def losses(contract: Contract, scenarios: Scenarios, *, seed: int = 0) -> Losses
     for a large cohort, so the luck of one life is not in the loss.
     """
     require_type("scenarios", scenarios, Scenarios, "generate_scenarios(market)")
-    require_count("seed", as_count(seed), 0, 2**32 - 1)
-    parts = _present_values(contract, scenarios, jax.random.key(as_count(seed)))
+    parts = _present_values(contract, scenarios, jax.random.key(checked_seed("seed", seed)))
     return Losses(parts.sum(axis=0), scenarios.group_size)
 
 

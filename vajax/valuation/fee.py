@@ -8,13 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vajax.contracts.annuity import FEE, Policy
+from vajax.contracts.annuity import Policy
 from vajax.engines.engine import Engine
 from vajax.engines.results import FairFee, Valuation
 from vajax.models.market import Market
-from vajax.numerics.checks import InputError, require_type
+from vajax.numerics.arguments import require_type
+from vajax.numerics.errors import InputError
 from vajax.numerics.guards import guarded
+from vajax.numerics.ranges import FEE
 from vajax.numerics.roots import first_zero
+from vajax.numerics.rules import nan_unless
 from vajax.numerics.tracing import frozen, is_eager, known, replace
 from vajax.valuation.verbs import choose_engine
 
@@ -38,7 +41,7 @@ def fair_fee(policy: Policy, market: Market, engine: Engine | None = None) -> Fa
     result = FairFee(fee, _standard_error(frozen(fee), frozen(inputs)), method)
     if solved is not None:
         return result
-    return guarded(result, policy, market, valid=jnp.where(jnp.isnan(fee), jnp.nan, 1.0))
+    return guarded(result, policy, market, valid=nan_unless(~jnp.isnan(fee)))
 
 
 def _at(fee: Any, inputs: _Inputs) -> Valuation:

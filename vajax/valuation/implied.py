@@ -10,9 +10,11 @@ from jax import Array
 from vajax.contracts.european import European, require_few_options
 from vajax.models.black import implied_deviation, intrinsic
 from vajax.models.market import Market, require_market
-from vajax.models.quotes import common_shape
-from vajax.numerics.checks import InputError, as_floats, recheck, require_type
+from vajax.numerics.arguments import as_floats, common_shape, require_type
+from vajax.numerics.checks import recheck
+from vajax.numerics.errors import InputError
 from vajax.numerics.guards import guarded
+from vajax.numerics.rules import nan_unless
 from vajax.numerics.tracing import frozen, known, plus_slope
 
 
@@ -42,7 +44,7 @@ def _implied_vol(option: European, market: Market, price: Array) -> Array:
     deviation = implied_deviation(undiscounted, forward, option.strike, option.sign)
     vol = deviation / jnp.sqrt(option.term)
     # Option by option, so that one bad price leaves the others their volatilities.
-    valid = jnp.where(jnp.isfinite(vol), 1.0, jnp.nan)
+    valid = nan_unless(jnp.isfinite(vol))
     return plus_slope(valid * vol, valid - 1, undiscounted + forward + option.strike)
 
 

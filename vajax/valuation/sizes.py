@@ -10,7 +10,7 @@ from vajax.engines.closed_form import ClosedForm
 from vajax.engines.cos import COS
 from vajax.engines.engine import Engine
 from vajax.engines.monte_carlo import MonteCarlo
-from vajax.numerics.limits import require_at_most
+from vajax.numerics.arguments import require_at_most
 from vajax.numerics.tracing import known
 
 _MOST_OPTIONS = 200_000

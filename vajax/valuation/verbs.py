@@ -15,7 +15,9 @@ from vajax.engines.monte_carlo import MonteCarlo
 from vajax.engines.pde.engine import PDE
 from vajax.engines.results import Greeks, Valuation
 from vajax.models.market import Market, require_market
-from vajax.numerics.checks import InputError, recheck, require_type
+from vajax.numerics.arguments import require_type
+from vajax.numerics.checks import recheck
+from vajax.numerics.errors import InputError
 from vajax.numerics.guards import guarded
 from vajax.numerics.tracing import known
 from vajax.valuation.sizes import require_feasible

@@ -20,8 +20,8 @@ from vajax.engines.pde import backward
 from vajax.engines.pde.decisions import allowances_left, chooses_withdrawals
 from vajax.engines.pde.mesh import Sizes
 from vajax.models.market import Market
-from vajax.numerics.checks import InputError, as_count, require_count
-from vajax.numerics.limits import require_at_most
+from vajax.numerics.arguments import as_count, require_at_most, require_count
+from vajax.numerics.errors import InputError
 from vajax.numerics.tracing import known, undifferentiable
 
 #: For one, two and three dimensions.

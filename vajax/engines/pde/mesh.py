@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from vajax.models.market import Market
+from vajax.numerics.collocation import hermite_collocation
 from vajax.numerics.elementary import decay_integral, floored, root
-from vajax.numerics.stencils import Stencil, hermite_collocation
+from vajax.numerics.stencils import Stencil
 from vajax.numerics.tracing import frozen
 
 RATE_AXIS, STATE_AXIS, ACCOUNT_AXIS = range(3)

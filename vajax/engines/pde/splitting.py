@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from vajax.engines.pde.mesh import ACCOUNT_AXIS, RATE_AXIS, STATE_AXIS, Mesh
 from vajax.models.market import Market
-from vajax.numerics.stencils import derivative_matrices, derivative_weights, hermite_collocation
+from vajax.numerics.collocation import hermite_collocation
+from vajax.numerics.stencils import derivative_matrices, derivative_weights
 
 _THETA = 1 / 3
 _STATE_STENCIL = 3

@@ -5,12 +5,13 @@ import re
 import numpy as np
 
 from vajax.io.tables.columns import Column, Header, Heading, stated_unit
-from vajax.io.tables.convert import convert
+from vajax.io.tables.convert import convert_whole
 from vajax.io.tables.layout import Layout, search
-from vajax.io.tables.source import Book, Options, Source, name_of
-from vajax.io.tables.table import require_even_rows, strip_of
+from vajax.io.tables.records import require_even_rows, strip_of
+from vajax.io.tables.source import Document, Options, Source, name_of
 from vajax.io.tables.text import naming
-from vajax.numerics.checks import SHARE, InputError
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import SHARE
 
 _FUND = Column(("fund", "fund number", "fund num", "fund id", "fund name"), kind="text")
 _WEIGHT = Column(("weight",), SHARE, missing=True)
@@ -34,7 +35,7 @@ def read_fund_map(
     with naming(name_of(source)):
         options = Options(sheet, columns, unit, decimal)
         options.allow_columns(["fund"])
-        layout = search(Book(source, options), _is_fund_map)
+        layout = search(Document(source, options), _is_fund_map)
         if layout is None or (side := layout.header.find(_FUND)) is None:
             raise InputError(
                 "no line is the header of a fund map. Give one with 'fund' and then a name for "
@@ -62,11 +63,7 @@ def _weights(layout: Layout, side: Heading) -> np.ndarray:
         for i, name in enumerate(layout.header.cells)
         if i > side.position and name
     ]
-    results = convert(strips, layout.book.options, layout.page.separator)
-    for strip, result in zip(strips, results, strict=True):
-        if result.bad.any():
-            i = int(result.bad.argmax())
-            raise InputError(f"{strip.quote(i)} {result.cause(i)}")
+    results = convert_whole(strips, layout.options, layout.page.separator)
     return np.nan_to_num(np.column_stack([result.values for result in results]))
 
 

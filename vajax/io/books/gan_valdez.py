@@ -16,7 +16,8 @@ from vajax.io.books.policy_rows import (
 from vajax.io.tables.columns import Column, Header
 from vajax.io.tables.dates import parse_dates
 from vajax.io.tables.layout import Layout
-from vajax.numerics.checks import InputError, Range
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
 from vajax.portfolio.book import BadRow, Book
 from vajax.portfolio.screening import RANGES
 
@@ -72,9 +73,8 @@ def read_gan_valdez(
         *(Column((f"FundNum{n}",), Range(1, len(slots), "a fund's number")) for n in slots),
         *(Column((f"FundFee{n}",), RANGES["fund_fees"]) for n in slots),
     ]
-    options = layout.book.options
-    if options.dayfirst is None:
-        layout.book.options = dataclasses.replace(options, dayfirst=_order_shown(layout))
+    if layout.options.dayfirst is None:
+        layout = layout.with_options(dayfirst=_order_shown(layout))
     rows = Rows(layout, columns, defaults)
     _check_order(rows)
     today = _current_date(rows, today)

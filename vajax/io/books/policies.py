@@ -8,12 +8,11 @@ from vajax.io.books.gan_valdez import is_gan_valdez, read_gan_valdez
 from vajax.io.books.policy_layout import COLUMNS, is_own_layout, read_own_layout
 from vajax.io.books.policy_rows import one_value
 from vajax.io.tables import arrow
-from vajax.io.tables import source as sources
 from vajax.io.tables.columns import Column
 from vajax.io.tables.layout import no_header, search
-from vajax.io.tables.source import Options, Source, name_of
+from vajax.io.tables.source import Document, Options, Source, name_of
 from vajax.io.tables.text import naming
-from vajax.numerics.checks import require_type
+from vajax.numerics.arguments import require_type
 from vajax.portfolio.book import BadRow, Book
 from vajax.portfolio.screening import screened
 
@@ -54,11 +53,11 @@ def _read(
     if valuation_date is not None:
         column = Column(("valuation_date",), kind="date")
         (today,) = one_value("valuation_date", valuation_date, column, options.dayfirst)
-    opened = sources.Book(source, options)
-    layout = search(opened, lambda head: is_gan_valdez(head) or is_own_layout(head, defaults))
+    document = Document(source, options)
+    layout = search(document, lambda head: is_gan_valdez(head) or is_own_layout(head, defaults))
     if layout is None:
         raise no_header(
-            opened, [c for c in COLUMNS if c.required and c.headings[0] not in defaults]
+            document, [c for c in COLUMNS if c.required and c.headings[0] not in defaults]
         )
     read = read_gan_valdez if is_gan_valdez(layout.header) else read_own_layout
     return read(layout, defaults, today)

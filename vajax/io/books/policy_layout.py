@@ -9,8 +9,9 @@ import numpy as np
 from vajax.io.books.policy_rows import Rows, fund_count, in_whole_months, years_between
 from vajax.io.tables.columns import Column, Header, squeezed
 from vajax.io.tables.layout import Layout
-from vajax.io.tables.table import warn_of_near_misses
-from vajax.numerics.checks import InputError, Range
+from vajax.io.tables.records import warn_of_near_misses
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
 from vajax.portfolio.book import LIVING_BENEFITS, BadRow, Book
 from vajax.portfolio.screening import RANGES
 

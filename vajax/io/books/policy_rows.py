@@ -12,9 +12,10 @@ from vajax.io.tables import arrow
 from vajax.io.tables.columns import Column, Header, squeezed
 from vajax.io.tables.convert import Strip, convert
 from vajax.io.tables.layout import Layout
+from vajax.io.tables.records import read_columns
 from vajax.io.tables.source import Options
-from vajax.io.tables.table import read_columns
-from vajax.numerics.checks import InputError, require_choice, require_type
+from vajax.numerics.arguments import require_choice, require_type
+from vajax.numerics.errors import InputError
 from vajax.portfolio.book import BadRow, Book
 from vajax.portfolio.screening import bad_rows
 
@@ -33,7 +34,7 @@ class Rows:
     ) -> None:
         self.layout, self.defaults = layout, defaults
         self._columns = {column.headings[0]: column for column in columns}
-        layout.book.options.allow_columns(list(self._columns))
+        layout.options.allow_columns(list(self._columns))
         self.headings = {
             name: heading
             for name, column in self._columns.items()
@@ -154,7 +155,7 @@ class Rows:
                 f"defaults gives {name!r}, but that is a column of the table. Drop one of them."
             )
         column = self._columns[name]
-        return one_value(f"defaults[{name!r}]", value, column, self.layout.book.options.dayfirst)
+        return one_value(f"defaults[{name!r}]", value, column, self.layout.options.dayfirst)
 
 
 def one_value(name: str, value: Any, column: Column, dayfirst: bool | None) -> np.ndarray:

@@ -13,7 +13,8 @@ import numpy as np
 from vajax.io.books.sheets import Columns, write_csv, write_parquet, write_workbook
 from vajax.io.scenarios.writer import RECORD_KEY
 from vajax.io.tables.text import FilePath
-from vajax.numerics.checks import InputError, require_choice, require_type
+from vajax.numerics.arguments import require_choice, require_type
+from vajax.numerics.errors import InputError
 from vajax.numerics.files import DRAFT, sole_writer, sync, whole_file
 from vajax.numerics.table import Table
 from vajax.portfolio.book import BadRow, Book
@@ -146,5 +147,5 @@ def _summary(result: BookValuation) -> dict[str, Any]:
         "policies": float(result.book.count.sum()),
         "skipped": len({bad.row for bad in result.book.skipped}),
         "scenarios": len(result.losses.values),
-        **getattr(result, "record", {}),
+        **result.record,
     }

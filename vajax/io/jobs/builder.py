@@ -4,15 +4,14 @@ import dataclasses
 import datetime
 import functools
 import inspect
-import os
 import types
 import typing
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
-from vajax.io.jobs.registry import FAMILIES
+from vajax.io.jobs.inline import GRID_ROWS, inline_dates, inline_quotes
+from vajax.io.jobs.options import read_option
+from vajax.io.jobs.registry import CHOICES
 from vajax.io.jobs.section import Section
 from vajax.io.lives.improvement import read_improvement
 from vajax.io.lives.mortality import read_mortality
@@ -28,7 +27,8 @@ from vajax.models.series import TimeSeries
 from vajax.mortality.base import Mortality
 from vajax.mortality.history import MortalityHistory
 from vajax.mortality.scale import ImprovementScale
-from vajax.numerics.checks import InputError, ranges, require_choice
+from vajax.numerics.arguments import require_choice
+from vajax.numerics.errors import InputError
 
 _READERS: dict[type, Callable[..., Any]] = {
     ImprovementScale: read_improvement,
@@ -38,18 +38,6 @@ _READERS: dict[type, Callable[..., Any]] = {
     TimeSeries: read_history,
     VolQuotes: read_vol_quotes,
     YieldCurve: read_curve,
-}
-#: The kind of TOML value that stands for each annotation of a reader's options.
-_WRITTEN_AS: dict[Any, type] = (
-    {str: str, bool: bool, int: float, float: float}
-    | {datetime.date: datetime.date}
-    | dict.fromkeys((list, tuple, Sequence), list)
-    | dict.fromkeys((dict, Mapping), dict)
-)
-#: For a grid of quotes, the keys that run down its rows.
-_GRID_ROWS: dict[type, tuple[str, ...]] = {
-    VolQuotes: ("terms", "forwards", "discounts"),
-    SwaptionQuotes: ("expiries",),
 }
 
 
@@ -111,8 +99,8 @@ def construct(kind: type, section: Section, also: Iterable[str] = (), /, **given
 
 
 def choose(parent: Section, key: str, base: type) -> tuple[Any, Section]:
-    """The member of a family that a key names, and its table. A bare name stands for a table."""
-    selector, members = FAMILIES[base]
+    """The class that a key names, and its table. A bare name stands for a table."""
+    selector, members = CHOICES[base]
     if isinstance(name := parent.values[key], str):
         if base in _READERS and name not in members:
             raise InputError(
@@ -137,26 +125,26 @@ def _module(parent: Section, key: str, kind: type) -> Any:
             return functools.reduce(TimeSeries.joined, pieces)
     if kind in _READERS and isinstance(value, dict) and "file" in value:
         return from_file(_READERS[kind], parent.section(key))
-    if kind in FAMILIES:
+    if kind in CHOICES:
         member, section = choose(parent, key, kind)
         if isinstance(member, type):
-            return construct(member, section, [FAMILIES[kind].selector])
-        options = keywords(member, section, [FAMILIES[kind].selector])
+            return construct(member, section, [CHOICES[kind].selector])
+        options = keywords(member, section, [CHOICES[kind].selector])
         with naming(section.place):
             return member(**options)
+    section = parent.section(key)
     if kind is YieldCurve:
-        return _inline_curve(parent.section(key))
+        return _inline_curve(section)
+    section.allow([*["file"] * (kind in _READERS), *keys_of(kind)])
     if kind is TimeSeries:
-        return _inline_series(parent.section(key))
-    if kind in _GRID_ROWS:
-        return _inline_quotes(kind, parent.section(key))
-    return construct(kind, parent.section(key), ["file"] * (kind in _READERS))
+        return construct(kind, section, dates=inline_dates(section))
+    return construct(kind, section, **inline_quotes(kind, section) if kind in GRID_ROWS else {})
 
 
 def from_file(reader: Callable[..., Any], section: Section) -> Any:
     """The reader's result. Its keyword options are the section's other keys."""
     options = keywords(reader, section, ["file"])
-    source = _option(section, "file", next(iter(typing.get_type_hints(reader).values())))
+    source = read_option(section, "file", next(iter(typing.get_type_hints(reader).values())))
     with naming(section.place):
         return reader(source, **options)
 
@@ -175,38 +163,10 @@ def keywords(
         if option.name in section:
             hint = hints[option.name]
             is_module = any(map(dataclasses.is_dataclass, (hint, *typing.get_args(hint))))
-            chosen[option.name] = (read_key if is_module else _option)(section, option.name, hint)
+            chosen[option.name] = (read_key if is_module else read_option)(
+                section, option.name, hint
+            )
     return chosen
-
-
-def _option(section: Section, key: str, hint: Any) -> Any:
-    """A reader's argument, of any kind that its annotation admits. Paths start at the job."""
-    union = typing.get_origin(hint) in (types.UnionType, typing.Union)
-    kinds = [
-        typing.get_origin(kind) or kind for kind in (typing.get_args(hint) if union else [hint])
-    ]
-    written = [_WRITTEN_AS[kind] for kind in kinds if kind in _WRITTEN_AS] or [str]
-    if datetime.date in kinds and type(section.values[key]) is datetime.date:
-        return section.values[key]
-    given = _WRITTEN_AS.get(type(section.values[key]), str)
-    value = section.get(key, given if given in written else written[0])
-    for kind in typing.get_args(hint) if union else [hint]:
-        if _WRITTEN_AS.get(typing.get_origin(kind)) is type(value):
-            _check_items(section, key, typing.get_args(kind))
-    return section.path(key) if os.PathLike in kinds and isinstance(value, str) else value
-
-
-def _check_items(section: Section, key: str, annotations: tuple[Any, ...]) -> None:
-    """Refuse an item of a list or table that is not the text or number annotated."""
-    value = section.values[key]
-    if isinstance(value, dict):
-        kind, items = annotations[-1], section.section(key)
-    else:
-        kind = annotations[0]
-        items = section.having({f"{key}[{i}]": item for i, item in enumerate(value)})
-    if kind in (str, int, float):
-        for name in items.values:
-            items.get(name, _WRITTEN_AS[kind])
 
 
 def _inline_curve(section: Section) -> YieldCurve:
@@ -216,44 +176,3 @@ def _inline_curve(section: Section) -> YieldCurve:
     rate = section.get("flat", float)
     with naming(section.name("flat")):
         return YieldCurve.flat(rate)
-
-
-def _inline_series(section: Section) -> TimeSeries:
-    section.allow(["file", *keys_of(TimeSeries)])
-    section.require("dates", "a list of dates, or a file")
-    dates = []
-    for item in section.get("dates", list):
-        try:
-            dates.append(datetime.date.fromisoformat(str(item)))
-        except ValueError:
-            raise InputError(
-                f"{section.name('dates')} has {item}, which is not valid: "
-                "give dates, as 2020-01-31."
-            ) from None
-    return construct(TimeSeries, section, dates=dates)
-
-
-def _inline_quotes(kind: type, section: Section) -> Any:
-    """Lists of one length, or a grid of `vols` with a row for each term."""
-    section.allow([*["file"] * (kind in _READERS), *keys_of(kind)])
-    arrays = {
-        key: np.asarray(section.numbers(key)) for key in section.values if key in ranges(kind)
-    }
-    if "vols" in arrays and arrays["vols"].ndim == 2:
-        for key in _GRID_ROWS[kind]:
-            if key in arrays and arrays[key].ndim == 1:
-                arrays[key] = arrays[key][:, None]
-    shapes = {array.shape for array in arrays.values()}
-    try:
-        np.broadcast_shapes(*shapes)
-    except ValueError:
-        sizes = ", ".join(
-            f"{key} {' by '.join(map(str, np.shape(value))) or 1}"
-            for key, value in section.values.items()
-            if key in arrays
-        )
-        raise InputError(
-            f"{section.place} has sizes that do not match ({sizes}): give lists of one length, or "
-            "vols with a row for each term and a column for each strike or tenor."
-        ) from None
-    return construct(kind, section, **arrays)

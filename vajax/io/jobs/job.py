@@ -1,7 +1,7 @@
 """`read_job`: a market, a contract and an engine from one TOML file."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from vajax.io.books.fund_map import read_fund_map
 from vajax.io.books.policies import read_policies
 from vajax.io.jobs.builder import construct, from_file, keys_of, keywords, read_key
 from vajax.io.jobs.market import read_market
+from vajax.io.jobs.notes import extrapolations, years_left
 from vajax.io.jobs.registry import ENGINES
 from vajax.io.jobs.saved_market import load_market
 from vajax.io.jobs.section import Section, named_files
@@ -27,10 +28,14 @@ from vajax.io.tables.text import FilePath, naming
 from vajax.models.local_vol import LocalVol
 from vajax.models.market import Market
 from vajax.models.quotes import SwaptionQuotes, VolQuotes
-from vajax.mortality.extended import Extended
-from vajax.mortality.table import LifeTable
-from vajax.mortality.wrapper import Wrapper
-from vajax.numerics.checks import InputError, as_count, require_choice, require_count
+from vajax.numerics.arguments import (
+    as_count,
+    require_choice,
+    require_choice_if_given,
+    require_count,
+)
+from vajax.numerics.errors import InputError
+from vajax.numerics.keys import checked_seed
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.inputs import PATHS
 from vajax.scenarios.generator import generate_scenarios
@@ -85,7 +90,7 @@ class Job:
                 "any swaptions in a job of their own."
             )
         surface = fit_surface(self.market, quotes, options["weights"])
-        horizon = max(_years_left(self.contract), float(np.max(quotes.terms)))
+        horizon = max(years_left(self.contract), float(np.max(quotes.terms)))
         return fit_local_vol(self.market, surface, horizon=horizon, skewed_step=skewed_step)
 
 
@@ -94,8 +99,7 @@ def read_job(path: FilePath, *, engine: str | None = None) -> Job:
 
     `engine` is a name that takes the place of the job's own.
     """
-    if engine is not None:
-        require_choice("engine", engine, ENGINES)
+    require_choice_if_given("engine", engine, ENGINES)
     with naming(path), named_files() as files:
         job = read_toml(path)
         job.allow([*_SECTIONS, *_WORKFLOWS])
@@ -156,9 +160,7 @@ def _engine(
     section.allow(dict.fromkeys(["name", *settings]))
     if "name" in section:
         require_choice(section.name("name"), section.get("name", str), ENGINES)
-    seed = as_count(section.get("seed", float, 0))
-    require_count(section.name("seed"), seed, 0, 2**32 - 1)
-    values = section.values | {"key": seed}
+    values = section.values | {"key": _seed(section)}
     # Every engine is built, so that a bad setting is refused whichever one runs.
     engines = {
         name: construct(kind, section.having({k: values[k] for k in keys_of(kind) if k in values}))
@@ -168,40 +170,19 @@ def _engine(
     return named if contract is None else engines[choose_engine(contract, market, named).name]
 
 
+def _seed(engine: Section) -> int:
+    return checked_seed(engine.name("seed"), engine.get("seed", float, 0))
+
+
 def _portfolio(section: Section, engine: Section) -> dict[str, Any]:
     """A book is always simulated, and on fewer paths than one policy unless the job says."""
     given, funds = {}, section.values.get("funds")
     if isinstance(funds, dict):
         section.section("funds").require("file", "a fund map, or the weights as a list of rows")
         given["funds"] = from_file(read_fund_map, section.section("funds"))
-    values = {"paths": PATHS} | engine.values | {"key": as_count(engine.get("seed", float, 0))}
+    values = {"paths": PATHS} | engine.values | {"key": _seed(engine)}
     settings = engine.having({k: values[k] for k in keys_of(MonteCarlo) if k in values})
     return {
         "engine": construct(MonteCarlo, settings),
         "assumptions": construct(Assumptions, section, **given),
     }
-
-
-def _years_left(contract: Contract | None) -> float:
-    return float(np.max(getattr(contract, "term", 0.0))) - getattr(contract, "duration", 0.0)
-
-
-def extrapolations(contract: Contract | None, market: Market) -> Iterator[str]:
-    """Notes on data that end before the contract does."""
-    term, curve = _years_left(contract), market.curve
-    if len(times := np.asarray(curve.times)) > 1 and term > times[-1]:
-        yield (
-            f"The curve ends at {times[-1]:.3g} years and the contract runs for {term:g}: "
-            f"later rates are extrapolated ({curve.extrapolation})."
-        )
-    life = getattr(contract, "life", None)
-    table = getattr(life, "mortality", None)
-    while isinstance(table, Wrapper) and not isinstance(table, Extended):
-        table = table.table
-    if life is not None and isinstance(table, LifeTable):
-        end = table.first_age + len(table.qx)
-        if float(life.age) + term > end and np.asarray(table.qx)[-1] < 1:
-            yield (
-                f"The life table ends at age {end - 1}, before the contract does: "
-                f"everyone who reaches {end} is taken to die within the year."
-            )

@@ -13,7 +13,7 @@ from vajax.models.local_vol import LocalVol
 from vajax.models.market import Market
 from vajax.models.quotes import VolQuotes
 from vajax.models.rates import GaussianRates
-from vajax.numerics.checks import InputError
+from vajax.numerics.errors import InputError
 
 _NOTABLE_RATE_GAP = 0.005
 

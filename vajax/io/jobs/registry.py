@@ -43,15 +43,15 @@ from vajax.mortality.loaded import Loaded
 from vajax.mortality.makeham import Makeham
 
 
-class Family(NamedTuple):
+class Choice(NamedTuple):
     """Classes that can fill one field, and the key that chooses among them."""
 
     selector: str
     members: dict[str, Callable[..., Any]]
 
 
-FAMILIES: dict[type, Family] = {
-    Equity: Family(
+CHOICES: dict[type, Choice] = {
+    Equity: Choice(
         "model",
         {
             "black-scholes": BlackScholes,
@@ -63,12 +63,12 @@ FAMILIES: dict[type, Family] = {
             "with-jumps": WithJumps,
         },
     ),
-    GaussianRates: Family("model", {"hull-white": HullWhite, "g2++": G2PlusPlus}),
-    Foreign: Family(
+    GaussianRates: Choice("model", {"hull-white": HullWhite, "g2++": G2PlusPlus}),
+    Foreign: Choice(
         "model",
         {"jarrow-yildirim": JarrowYildirim, "mean-reverting-inflation": MeanRevertingInflation},
     ),
-    Mortality: Family(
+    Mortality: Choice(
         "model",
         {
             "makeham": Makeham,
@@ -80,7 +80,7 @@ FAMILIES: dict[type, Family] = {
             "lee-carter": lee_carter,
         },
     ),
-    Contract: Family(
+    Contract: Choice(
         "type",
         {
             "variable-annuity": VariableAnnuity,
@@ -100,11 +100,11 @@ FAMILIES: dict[type, Family] = {
             "funding-ratio-put": FundingRatioPut,
         },
     ),
-    Behaviour: Family(
+    Behaviour: Choice(
         "type", {"lapses": Lapses, "dynamic-lapses": DynamicLapses, "optimal": Optimal}
     ),
-    Barrier: Family("type", {"down-and-in": DownAndIn, "down-and-out": DownAndOut}),
-    Rider: Family(
+    Barrier: Choice("type", {"down-and-in": DownAndIn, "down-and-out": DownAndOut}),
+    Rider: Choice(
         "type",
         {
             "gmab": GMAB,
@@ -116,7 +116,7 @@ FAMILIES: dict[type, Family] = {
             "gmib": GMIB,
         },
     ),
-    BenefitBase: Family(
+    BenefitBase: Choice(
         "type", {"premium": Premium, "roll-up": RollUp, "ratchet": Ratchet, "greatest": Greatest}
     ),
 }

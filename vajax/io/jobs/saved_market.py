@@ -2,31 +2,32 @@
 
 import dataclasses
 import os
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 
 from vajax.io.jobs.builder import read_key
-from vajax.io.jobs.registry import FAMILIES
+from vajax.io.jobs.registry import CHOICES
 from vajax.io.jobs.toml_files import FORMAT_VERSION, read_toml, toml_lines
 from vajax.io.tables.text import FilePath, naming
 from vajax.models.correlation import Correlation
 from vajax.models.curve import YieldCurve
 from vajax.models.indices import Indices
 from vajax.models.market import Market
-from vajax.numerics.checks import InputError, recheck, require_type
+from vajax.numerics.arguments import require_type
+from vajax.numerics.checks import recheck
+from vajax.numerics.errors import InputError
 from vajax.numerics.files import whole_file
-from vajax.numerics.plain import described
+from vajax.numerics.records import described, own_version
 from vajax.numerics.tracing import is_eager
 
 _NAMES: dict[Any, dict[str, str]] = {
     kind: {} for kind in (Market, YieldCurve, Correlation, Indices)
 } | {
-    kind: {family.selector: name}
-    for family in FAMILIES.values()
-    for name, kind in family.members.items()
+    kind: {choice.selector: name}
+    for choice in CHOICES.values()
+    for name, kind in choice.members.items()
 }
 
 
@@ -39,7 +40,7 @@ def save_market(market: Market, path: FilePath) -> None:
     recheck(market)
     lines = toml_lines({"version": FORMAT_VERSION, "market": _table(market)})
     with whole_file(Path(path).expanduser()) as draft:
-        heading = f"# A market saved by vajax {metadata.version('vajax-annuities')}."
+        heading = f"# A market saved by vajax {own_version()}."
         draft.write_text("\n".join([heading, *lines, ""]), "utf-8")
 
 

@@ -9,7 +9,8 @@ from typing import Any
 
 from vajax.io.jobs.section import Section
 from vajax.io.tables.text import FilePath, read_text
-from vajax.numerics.checks import InputError, as_count, require_count
+from vajax.numerics.arguments import as_count, require_count
+from vajax.numerics.errors import InputError
 
 #: A saved market is a job that has only a market, so they share it.
 FORMAT_VERSION = 1

@@ -19,10 +19,13 @@ from vajax.io.lives.published import scale_rates
 from vajax.io.lives.xtbml import open_book, publication
 from vajax.io.tables.columns import Column, Header
 from vajax.io.tables.layout import Layout, no_header, search
-from vajax.io.tables.source import Book, Options, Source, name_of
+from vajax.io.tables.source import Document, Options, Source, name_of
 from vajax.io.tables.text import naming
 from vajax.mortality.scale import ImprovementScale
-from vajax.numerics.checks import InputError, Range, as_floats, ranges, require_choice
+from vajax.numerics.arguments import as_floats, require_choice_if_given, require_unused
+from vajax.numerics.checks import ranges
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
 
 _NAMED = Column(
     ("improvement", "improvement rate", "improvement factor", "mortality improvement", "scale"),
@@ -62,17 +65,16 @@ def read_improvement(
     """
     with naming(name_of(source)):
         life.require_sex(sex)
-        if measure is not None:
-            require_choice("measure", measure, list(_MEASURES))
+        require_choice_if_given("measure", measure, list(_MEASURES))
         options = Options(sheet, columns, unit, decimal)
         options.allow_columns(["age", "year", "sex", "improvement"])
-        book = open_book(source, options)
-        if file := publication(book):
-            life.require_unused("an SOA file", sex=sex, columns=columns)
+        document = open_book(source, options)
+        if file := publication(document):
+            require_unused("an SOA file", sex=sex, columns=columns)
             title, (rates, first_year) = file.name, scale_rates(file, table, unit)
         else:
-            life.require_unused("a plain table", table=table)
-            layout = _layout(book)
+            require_unused("a plain table", table=table)
+            layout = _layout(document)
             title, (rates, first_year) = layout.title, _plain(layout, sex, trusted=bool(measure))
         first_age, values = rates
         if measure is None and (values.max() <= 0 > values.min() or _FORCES.search(title)):
@@ -94,12 +96,12 @@ def _columns(header: Header) -> dict[str | None, Column]:
     )
 
 
-def _layout(book: Book) -> Layout:
-    if layout := search(book, lambda h: is_by_year(h) or (h.matches(AGE) and _columns(h))):
+def _layout(document: Document) -> Layout:
+    if layout := search(document, lambda h: is_by_year(h) or (h.matches(AGE) and _columns(h))):
         return layout
-    if search(book, lambda header: header.matches(AGE) and life.by_sex(header, QX)):
+    if search(document, lambda header: header.matches(AGE) and life.by_sex(header, QX)):
         raise InputError("holds probabilities of death, not improvements. Use read_mortality.")
-    raise no_header(book, [AGE, _NAMED])
+    raise no_header(document, [AGE, _NAMED])
 
 
 def _plain(layout: Layout, sex: str | None, trusted: bool) -> tuple[Rates, int | None]:

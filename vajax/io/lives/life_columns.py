@@ -8,10 +8,13 @@ import numpy as np
 from vajax.io.lives.life_rates import first_of_consecutive
 from vajax.io.tables.columns import Column, Header, squeezed, stated_unit
 from vajax.io.tables.layout import Layout
-from vajax.io.tables.table import Table, read_columns
+from vajax.io.tables.records import Records, read_columns
 from vajax.mortality.base import AGE as _AGES
 from vajax.mortality.table import LifeTable
-from vajax.numerics.checks import InputError, Range, ranges, require_choice
+from vajax.numerics.arguments import require_choice_if_given
+from vajax.numerics.checks import ranges
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
 
 AGE = Column(("age", "x", "attained age", "age x", "ages"), _AGES, kind="age")
 YEAR = Column(("year", "calendar year"), Range(1500, 2300, "a calendar year"), required=False)
@@ -45,15 +48,7 @@ def subject(layout: Layout) -> str | None:
 
 
 def require_sex(sex: str | None) -> None:
-    if sex is not None:
-        require_choice("sex", sex, _SEXES)
-
-
-def require_unused(kind: str, **options: object) -> None:
-    """Refuse an option that would otherwise be ignored."""
-    for name, value in options.items():
-        if value is not None:
-            raise InputError(f"{name} = {value!r} does not apply to {kind}. Drop the option.")
+    require_choice_if_given("sex", sex, _SEXES)
 
 
 def by_sex(header: Header, measure: Column, bare: bool = False) -> dict[str | None, Column]:
@@ -102,7 +97,7 @@ def require_titled_sex(layout: Layout, sex: str | None) -> None:
 
 def read_for_sex(
     layout: Layout, measures: Sequence[dict[str | None, Column]], sex: str | None
-) -> tuple[Table, list[Column]]:
+) -> tuple[Records, list[Column]]:
     """One sex's rows, with AGE and any YEAR, and the column that was chosen for each measure."""
     chosen = [choose_sex(columns, sex) for columns in measures]
     # Tables side by side may each have their own ages.
@@ -124,7 +119,7 @@ def require_no_titled_unit(layout: Layout) -> None:
         raise InputError(f'has a title that suggests {unit}. Give unit="{unit}" or unit="decimal".')
 
 
-def _rows_of_sex(table: Table, sex: str | None) -> np.ndarray:
+def _rows_of_sex(table: Records, sex: str | None) -> np.ndarray:
     known = {squeezed(word): name for name, words in _SEXES.items() for word in words}
     sexes = np.array([known.get(squeezed(cell), "") for cell in table.columns[_SEX]])
     for i in np.flatnonzero(sexes == ""):
@@ -133,13 +128,13 @@ def _rows_of_sex(table: Table, sex: str | None) -> np.ndarray:
     return sexes == _one_sex(np.unique(sexes).tolist(), sex)
 
 
-def open_ages(table: Table) -> np.ndarray:
+def open_ages(table: Records) -> np.ndarray:
     """Which rows are for an age and all above it, as 110+ is."""
     cells = table.layout.rows.column(table.layout.header.matches(AGE)[0].position)
     return np.array([cell.endswith("+") for cell in cells.to_pylist()], bool)
 
 
-def in_order_of_age(table: Table) -> Table:
+def in_order_of_age(table: Records) -> Records:
     """Sorted, with one row for every whole age."""
     table = table.sorted_by(AGE)
     ages = table.columns[AGE]
@@ -152,7 +147,7 @@ def in_order_of_age(table: Table) -> Table:
     return table
 
 
-def by_age_and_year(table: Table, values: np.ndarray) -> tuple[int, int, np.ndarray]:
+def by_age_and_year(table: Records, values: np.ndarray) -> tuple[int, int, np.ndarray]:
     """The first age, the first year, and a long table's values as a grid with NaN for no row."""
     ages, row = np.unique(table.columns[AGE], return_inverse=True)
     years, column = np.unique(table.columns[YEAR], return_inverse=True)

@@ -10,8 +10,9 @@ from vajax.io.lives.life_rates import Rates, complete_ages, first_of_consecutive
 from vajax.io.tables.columns import Column, Header, squeezed
 from vajax.io.tables.grid import is_grid, labelled, read_grid
 from vajax.io.tables.layout import Layout
-from vajax.io.tables.table import read_columns
-from vajax.numerics.checks import InputError, Range
+from vajax.io.tables.records import read_columns
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
 
 SELECT_BY = ("issue-age", "attained-age")
 

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vajax.numerics.checks import InputError, require_count
+from vajax.numerics.arguments import require_count
+from vajax.numerics.errors import InputError
 
 # Adult mortality rises by about 10% a year of age; improvement and lapse rates level off or fall.
 _LEAST_RISE = 1.03

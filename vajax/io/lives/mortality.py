@@ -20,10 +20,12 @@ from vajax.io.lives.published import life_table_fields
 from vajax.io.lives.xtbml import open_book, publication
 from vajax.io.tables.columns import Column, Header
 from vajax.io.tables.layout import Layout, no_header, search
-from vajax.io.tables.source import Book, Options, Source, name_of
+from vajax.io.tables.source import Document, Options, Source, name_of
 from vajax.io.tables.text import naming
 from vajax.mortality.table import LifeTable
-from vajax.numerics.checks import InputError, Range, require_choice
+from vajax.numerics.arguments import require_choice_if_given, require_unused
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
 
 _LX = Column(
     ("lx", "survivors", "number living"), Range(0, np.inf, "a number living"), missing=True
@@ -67,35 +69,33 @@ def read_mortality(
     """
     with naming(name_of(source)):
         life.require_sex(sex)
-        if measure is not None:
-            require_choice("measure", measure, list(_MEASURES))
-        if select_by is not None:
-            require_choice("select_by", select_by, grids.SELECT_BY)
+        require_choice_if_given("measure", measure, list(_MEASURES))
+        require_choice_if_given("select_by", select_by, grids.SELECT_BY)
         options = Options(sheet, columns, unit, decimal)
         options.allow_columns(["age", "year", "sex", *_MEASURES])
-        book = open_book(source, options)
-        if file := publication(book):
-            life.require_unused(
+        document = open_book(source, options)
+        if file := publication(document):
+            require_unused(
                 "an SOA file", sex=sex, measure=measure, select_by=select_by, columns=columns
             )
             return LifeTable(**life_table_fields(file, table, year, unit), fractional=fractional)
-        life.require_unused("a plain table", table=table)
-        layout = _layout(book, measure)
+        require_unused("a plain table", table=table)
+        layout = _layout(document, measure)
         if grids.is_select(layout.header):
-            life.require_unused("a select table", year=year)
+            require_unused("a select table", year=year)
             life.require_titled_sex(layout, sex)
             fields = grids.read_select(layout, select_by)
             if measure != "qx":
-                life.require_unused("a select table", measure=measure)
+                require_unused("a select table", measure=measure)
                 _require_no_other_subject(layout)
                 _require_mortality(layout, fields["qx"], named=False)
         else:
-            life.require_unused("an ultimate table", select_by=select_by)
+            require_unused("an ultimate table", select_by=select_by)
             fields = _ultimate(layout, sex, year, measure, fractional)
         return LifeTable(**fields, fractional=fractional)
 
 
-def _layout(book: Book, measure: str | None) -> Layout:
+def _layout(document: Document, measure: str | None) -> Layout:
     def accepts(header: Header) -> object:
         if grids.is_select(header) or grids.is_by_year(header):
             return True
@@ -104,9 +104,9 @@ def _layout(book: Book, measure: str | None) -> Layout:
             _named_measure(header, measure) or life.by_sex(header, QX, bare=True)
         )
 
-    if layout := search(book, accepts):
+    if layout := search(document, accepts):
         return layout._replace(header=_with_age(layout.header))
-    error = no_header(book, [AGE, _MEASURES[measure or "qx"]])
+    error = no_header(document, [AGE, _MEASURES[measure or "qx"]])
     if "improvement" in str(error).lower():
         raise InputError(f"{error} For an improvement scale, use read_improvement.")
     raise error
@@ -148,7 +148,7 @@ def _ultimate(
         if YEAR in rows.columns:
             rows = rows.keep(rows.columns[YEAR] == choose_year(rows.columns[YEAR], year))
         else:
-            life.require_unused("a table without years", year=year)
+            require_unused("a table without years", year=year)
         rows = life.in_order_of_age(rows)
         first_age, values = int(rows.columns[AGE][0]), rows.columns[column]
         is_open = life.open_ages(rows)[-1]

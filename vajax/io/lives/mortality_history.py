@@ -9,10 +9,16 @@ from vajax.io.lives import life_columns as life
 from vajax.io.lives.life_columns import AGE, MX, YEAR
 from vajax.io.tables.columns import Column, Header
 from vajax.io.tables.layout import Layout, no_header, search
-from vajax.io.tables.source import Book, Options, Source, name_of
+from vajax.io.tables.source import Document, Options, Source, name_of
 from vajax.io.tables.text import naming
 from vajax.mortality.history import MortalityHistory
-from vajax.numerics.checks import InputError, Range, as_floats, require_choice, require_count
+from vajax.numerics.arguments import (
+    as_floats,
+    require_choice_if_given,
+    require_count,
+)
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
 
 _MEASURES = {
     "mx": MX._replace(headings=(*MX.headings, "death rate")),
@@ -70,12 +76,11 @@ def read_mortality_history(
     """
     with naming(name_of(source)):
         life.require_sex(sex)
-        if measure is not None:
-            require_choice("measure", measure, ("mx", "deaths"))
+        require_choice_if_given("measure", measure, ("mx", "deaths"))
         wanted_ages, wanted_years = _range("ages", ages), _range("years", years)
         options = Options(sheet, columns, unit, decimal)
         options.allow_columns(["age", "year", "sex", *_MEASURES])
-        layout = _layout(Book(source, options), [measure] if measure else ["mx", "deaths"])
+        layout = _layout(Document(source, options), [measure] if measure else ["mx", "deaths"])
         measure = measure or _measure(layout)
         surface = _surface(layout, measure, sex)
         all_ages, all_years = wanted_ages or surface.ages, wanted_years or surface.years
@@ -83,7 +88,7 @@ def read_mortality_history(
         if exposures is not None:
             with naming(f"exposures {name_of(exposures)}"):
                 other = _layout(
-                    Book(exposures, Options(None, columns, None, decimal)), ["exposures"]
+                    Document(exposures, Options(None, columns, None, decimal)), ["exposures"]
                 )
                 lived = _surface(other, "exposures", sex).within(all_ages, all_years)
         elif life.by_sex(layout.header, _MEASURES["exposures"]):
@@ -118,15 +123,15 @@ def _range(name: str, given: Sequence[int] | None) -> range | None:
     return whole
 
 
-def _layout(book: Book, measures: list[str]) -> Layout:
+def _layout(document: Document, measures: list[str]) -> Layout:
     def accepts(header: Header) -> bool:
         named = any(life.by_sex(header, _MEASURES[name]) for name in measures)
         has_figures = named or life.by_sex(header, MX, bare=True)
         return bool(header.matches(AGE) and header.matches(YEAR) and has_figures)
 
-    if layout := search(book, accepts):
+    if layout := search(document, accepts):
         return layout
-    raise no_header(book, [YEAR, AGE, _MEASURES[measures[0]]])
+    raise no_header(document, [YEAR, AGE, _MEASURES[measures[0]]])
 
 
 def _measure(layout: Layout) -> str:

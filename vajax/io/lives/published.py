@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vajax.io.lives.life_rates import Rates, choose_year, complete_ages, from_living, select_fields
-from vajax.io.lives.xtbml import Block, Publication
+from vajax.io.lives.xtbml import Publication, RawTable
 from vajax.io.tables import arrow, numbers
-from vajax.numerics.checks import InputError, require_count
+from vajax.numerics.arguments import require_count
+from vajax.numerics.errors import InputError
 
 # Healthy, disabled, generational, insured, life table, annuitant, group, population and CSO.
 _MORTALITY_CODES = {"1", "2", "3", "4", "57", "78", "83", "84", "85"}
@@ -86,12 +87,12 @@ def _kind(file: Publication) -> str:
     return f"{file.name!r} is a table of {mislabelled[0] if mislabelled else file.content!r}"
 
 
-def _is_select(blocks: list[Block]) -> bool:
+def _is_select(blocks: list[RawTable]) -> bool:
     one_year = re.search(r"select age|one year select", blocks[0].description, re.IGNORECASE)
     return len(blocks) == 2 and (blocks[0].axes in _BY_DURATION or bool(one_year))
 
 
-def _choose(file: Publication, table: int | None) -> Block:
+def _choose(file: Publication, table: int | None) -> RawTable:
     if table is not None:
         require_count("table", table, 1, len(file.blocks))
     elif len(file.blocks) > 1:
@@ -100,7 +101,7 @@ def _choose(file: Publication, table: int | None) -> Block:
     return file.blocks[(table or 1) - 1]
 
 
-def _figures(block: Block, unit: str | None) -> _Figures:
+def _figures(block: RawTable, unit: str | None) -> _Figures:
     # Only the labels show whether years are of the calendar, and which axis they are on.
     dated = all(len(label) == 4 for _, cells in block.rows for label, _ in cells)
     if block.axes in _BY_YEAR and not dated:

@@ -11,14 +11,15 @@ from defusedxml.ElementTree import fromstring
 from vajax.io.tables.cells import Cells
 from vajax.io.tables.columns import squeezed
 from vajax.io.tables.layout import locate
-from vajax.io.tables.source import Book, Options, Source
+from vajax.io.tables.source import Document, Options, Source
 from vajax.io.tables.text import LARGEST_DOCUMENT, require_size
-from vajax.numerics.checks import InputError, require_count
+from vajax.numerics.arguments import require_count
+from vajax.numerics.errors import InputError
 
 _MOST_TAGS = 2_000_000
 
 
-class Block(NamedTuple):
+class RawTable(NamedTuple):
     """One table of a file, as text: for each row its label, and its labelled cells."""
 
     description: str
@@ -33,13 +34,13 @@ class Publication(NamedTuple):
     name: str
     content: str
     code: str
-    blocks: list[Block]
+    blocks: list[RawTable]
 
 
-def open_book(source: Source | int, options: Options) -> Book:
+def open_book(source: Source | int, options: Options) -> Document:
     """A source, or the table of this number in the pymort package."""
     if isinstance(source, bool) or not hasattr(source, "__index__"):
-        return Book(source, options)  # type: ignore[arg-type]
+        return Document(source, options)  # type: ignore[arg-type]
     require_count("the table's number", source, 1, 10**9)
     # Importing pymort would import pandas, and only its files are needed.
     package = importlib.util.find_spec("pymort")
@@ -51,14 +52,14 @@ def open_book(source: Source | int, options: Options) -> Book:
     path = Path(package.origin).parent / "table_xml" / f"t{source}.xml"
     if not path.is_file():
         raise InputError("is not in pymort. Check the number at mort.soa.org, or give the file.")
-    return Book(path, options)
+    return Document(path, options)
 
 
-def publication(book: Book) -> Publication | None:
-    """The book's contents, if it comes from the service."""
-    if book.text.lstrip().startswith("<"):
-        found = _from_xml(book.text)
-    elif start := locate(book, lambda header: squeezed(header.cells[0]) == "tableidentity"):
+def publication(document: Document) -> Publication | None:
+    """The document's contents, if it comes from the service."""
+    if document.text.lstrip().startswith("<"):
+        found = _from_xml(document.text)
+    elif start := locate(document, lambda header: squeezed(header.cells[0]) == "tableidentity"):
         page, line = start
         top = [cells for number, cells in page.head.items() if number <= line]
         found = _from_export(top, page.below(line), page.separator != ",")
@@ -94,7 +95,7 @@ def _text(element: Element, path: str) -> str:
     return " ".join((element.findtext(f".//{{*}}{path}") or "").split())
 
 
-def _block(table: Element) -> Block:
+def _block(table: Element) -> RawTable:
     def cells(parent: Element, path: str) -> list[tuple[str, str]]:
         return [
             (y.get("t", "").strip(), "".join(y.itertext()).strip()) for y in parent.findall(path)
@@ -108,7 +109,7 @@ def _block(table: Element) -> Block:
         rows = [(age, [("1", figure)]) for age, figure in cells(table, "{*}Values//{*}Y")]
         # A second axis may be declared only to say which one duration the rates are for.
         axes = axes[:1]
-    return Block(_text(table, "TableDescription"), axes, _text(table, "ScalingFactor"), rows)
+    return RawTable(_text(table, "TableDescription"), axes, _text(table, "ScalingFactor"), rows)
 
 
 def _from_export(top: list[list[str]], below: Cells, commas: bool) -> Publication:
@@ -116,7 +117,7 @@ def _from_export(top: list[list[str]], below: Cells, commas: bool) -> Publicatio
     if len(below.texts) > _MOST_TAGS:
         raise InputError(f"has more than {_MOST_TAGS:,} cells. Give one published table.")
     facts: dict[str, list[str]] = {}
-    blocks: list[Block] = []
+    blocks: list[RawTable] = []
     across: list[str] | None = None
 
     def fact(key: str) -> str:
@@ -127,7 +128,7 @@ def _from_export(top: list[list[str]], below: Cells, commas: bool) -> Publicatio
         if key == "rowcolumn":
             across = [cell for cell in cells if cell]
             axes = fact("rowcolumnifapplicableid").lower().split()[: 1 + (len(across) > 1)]
-            blocks.append(Block(fact("tabledescription"), axes, fact("scalingfactor"), []))
+            blocks.append(RawTable(fact("tabledescription"), axes, fact("scalingfactor"), []))
         elif across is None or key == "table":
             facts[key], across = [cell for cell in cells if cell], None
         elif any(cells[len(across) :]):

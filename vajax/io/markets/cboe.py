@@ -6,11 +6,12 @@ import zoneinfo
 
 import numpy as np
 
-from vajax.io.markets.quote_terms import EXPIRY, STRIKE, Facts, as_day, ask
+from vajax.io.markets.quote_tables import EXPIRY, STRIKE, Facts, ask
 from vajax.io.tables.columns import Column, Header
+from vajax.io.tables.dates import as_day
 from vajax.io.tables.layout import Layout
-from vajax.io.tables.table import Table
-from vajax.numerics.checks import InputError
+from vajax.io.tables.records import Records
+from vajax.numerics.errors import InputError
 
 SYMBOL = Column(("calls",), kind="text")
 _OPEN, _CLOSE = np.timedelta64(9 * 60 + 30, "m"), np.timedelta64(16 * 60, "m")
@@ -39,7 +40,7 @@ def title_spot(layout: Layout) -> float | None:
 def quote_time(layout: Layout, facts: Facts) -> np.datetime64:
     """New York time. A download outside trading hours has the prices of the last close."""
     if facts.date is not None:
-        return as_day("date", facts.date, layout.book.options.dayfirst) + _CLOSE
+        return as_day("date", facts.date, layout.options.dayfirst) + _CLOSE
     stamp = _STAMP.search(layout.title)
     ask([] if stamp else ["date=, the day of the quotes"])
     assert stamp
@@ -65,7 +66,7 @@ def _in_new_york(time: np.datetime64, stamp: re.Match[str]) -> np.datetime64:
     return np.datetime64(local.replace(tzinfo=None), "m")
 
 
-def roots_of(table: Table) -> np.ndarray:
+def roots_of(table: Records) -> np.ndarray:
     """SPXW of SPXW220207C02400000."""
     roots = []
     for i, symbol in enumerate(table.columns[SYMBOL]):
@@ -79,7 +80,7 @@ def roots_of(table: Table) -> np.ndarray:
     return np.array(roots)
 
 
-def settlement_terms(table: Table, roots: np.ndarray, now: np.datetime64) -> np.ndarray:
+def settlement_terms(table: Records, roots: np.ndarray, now: np.datetime64) -> np.ndarray:
     if others := sorted(set(roots.tolist()) - set(_EUROPEAN)):
         table.layout.warn(
             f"{', '.join(others[:5])} is taken as European and settled at the close. Options on "

@@ -4,7 +4,7 @@ import numpy as np
 
 from vajax.calibration.chain import Chain, Filters, screen
 from vajax.io.markets import cboe
-from vajax.io.markets.quote_terms import (
+from vajax.io.markets.quote_tables import (
     EXPIRY,
     FORWARD,
     SIGNS,
@@ -14,15 +14,16 @@ from vajax.io.markets.quote_terms import (
     Facts,
     ask,
     has,
-    read_with_terms,
-    refuse_options,
     require_distinct,
 )
+from vajax.io.markets.quote_terms import read_with_terms
 from vajax.io.tables.columns import Column, Header, squeezed
 from vajax.io.tables.layout import Layout
-from vajax.io.tables.table import Table, read_columns
+from vajax.io.tables.records import Records, read_columns
 from vajax.models.quotes import VolQuotes
-from vajax.numerics.checks import InputError, Range, require_choice
+from vajax.numerics.arguments import require_choice, require_unused
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
 
 
 def _price(*headings: str, group: tuple[str, ...] = ()) -> Column:
@@ -108,7 +109,7 @@ def read_prices(layout: Layout, facts: Facts, filters: Filters) -> VolQuotes:
     _require_clear_sides(header)
     columns = [STRIKE, *dict.fromkeys(prices), *[FORWARD] * (facts.rate is not None)]
     if len(prices) == 4:
-        refuse_options("rows of calls and puts", {"option_type": facts.option_type})
+        require_unused("rows of calls and puts", option_type=facts.option_type)
     spot, note, dropped = facts.spot, "", {}
     if cboe.is_cboe(header):
         facts.allow("a Cboe chain", "date", "spot", "rate", "dividend_yield", "root", "use")
@@ -146,18 +147,18 @@ def _require_clear_sides(header: Header) -> None:
         )
 
 
-def _chain(table: Table, terms: np.ndarray, prices: list[Column], facts: Facts) -> Chain:
+def _chain(table: Records, terms: np.ndarray, prices: list[Column], facts: Facts) -> Chain:
     bids, asks = (np.concatenate([table.columns[c] for c in prices[i::2]]) for i in (0, 1))
     signs = np.repeat([1, -1], len(terms)) if len(prices) == 4 else _signs(table, facts)
     terms, strikes = (np.resize(x, len(bids)) for x in (terms, table.columns[STRIKE]))
     return Chain(terms, strikes, signs, bids, asks)
 
 
-def _with_carry(chain: Chain, table: Table, facts: Facts, spot: float | None) -> Chain:
+def _with_carry(chain: Chain, table: Records, facts: Facts, spot: float | None) -> Chain:
     """With the forwards and discount factors that the user gives in place of parity's."""
     stated = has(table.layout.header, FORWARD)
     if stated:
-        refuse_options("a table of forwards", {"dividend_yield": facts.dividend_yield})
+        require_unused("a table of forwards", dividend_yield=facts.dividend_yield)
     if facts.rate is None and facts.dividend_yield is None and np.ptp(chain.signs):
         return chain
     needed = {"rate": facts.rate} | (
@@ -177,13 +178,13 @@ def _with_carry(chain: Chain, table: Table, facts: Facts, spot: float | None) ->
 
 def _type_question(header: Header, facts: Facts) -> list[str]:
     if has(header, _TYPE):
-        refuse_options("a table with a column of types", {"option_type": facts.option_type})
+        require_unused("a table with a column of types", option_type=facts.option_type)
     elif facts.option_type is None:
         return ['option_type="call" or "put", or a column named \'type\'']
     return []
 
 
-def _signs(table: Table, facts: Facts) -> np.ndarray:
+def _signs(table: Records, facts: Facts) -> np.ndarray:
     if facts.option_type is not None:
         _type_question(table.layout.header, facts)
         return np.full(len(table.lines), SIGNS[facts.option_type])
@@ -203,7 +204,7 @@ def _trend(strikes: np.ndarray, prices: np.ndarray) -> np.ndarray:
     return np.full(len(strikes), -np.sign(steps.sum()))
 
 
-def _require_distinct(table: Table, chain: Chain) -> None:
+def _require_distinct(table: Records, chain: Chain) -> None:
     remedy = (
         "Choose a root=" if cboe.SYMBOL in table.columns else "Tell them apart by expiry or type"
     )

@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from vajax.numerics.checks import InputError, Range, as_static_float, require_choice, require_static
+from vajax.numerics.arguments import as_static_float, require_choice
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
+from vajax.numerics.rules import require_static
 
 _PERIODS_PER_YEAR = {"continuous": 0, "annual": 1, "semiannual": 2, "quarterly": 4, "monthly": 12}
 #: The days in a year of each basis that has no compounding within the term.

@@ -11,7 +11,7 @@ from vajax.io.markets.curve_tables import (
     FIGURES,
     HIGHEST_LIKELY_RATE,
     TERM,
-    Quotes,
+    CurvePoints,
     Request,
     caption,
     measures_named,
@@ -21,12 +21,12 @@ from vajax.io.markets.curve_tables import (
 )
 from vajax.io.tables import arrow
 from vajax.io.tables.columns import Header, Heading, squeezed, stated_unit
-from vajax.io.tables.convert import MISSING, Strip, convert
+from vajax.io.tables.convert import MISSING, Strip, convert_whole
 from vajax.io.tables.layout import Layout
 from vajax.io.tables.numbers import TENOR
-from vajax.io.tables.source import Book
-from vajax.io.tables.table import read_columns, require_even_rows, strip_of
-from vajax.numerics.checks import InputError
+from vajax.io.tables.records import read_columns, require_even_rows, strip_of
+from vajax.io.tables.source import Document
+from vajax.numerics.errors import InputError
 
 _TERM_LABEL = re.compile(rf"'?\d*[.,]?\d+(e[+-]?\d+)?({TENOR})?", re.IGNORECASE)
 _FIGURE = re.compile(r"[+−-]?[\d.,]+(e[+-]?\d+)? ?(%|bps?)?", re.IGNORECASE)
@@ -35,14 +35,14 @@ _BANK_SPOT_TITLE = re.compile(r"\bUK (nominal|OIS|(implied )?real) spot curve", 
 _TREASURY_TENORS = {"3mo", "6mo", "1yr", "2yr", "3yr", "5yr", "7yr", "10yr"}
 
 
-def prefer_spot_sheet(book: Book) -> None:
+def prefer_spot_sheet(document: Document) -> None:
     """Of the Bank of England's sheets, keep the spot curve that runs to the long end."""
-    tops = [" ".join(page.head.get(1, [])) if page.sheet else "" for page in book.pages]
-    book.pages = [
+    tops = [" ".join(page.head.get(1, [])) if page.sheet else "" for page in document.pages]
+    document.pages = [
         page
-        for page, top in zip(book.pages, tops, strict=True)
+        for page, top in zip(document.pages, tops, strict=True)
         if _BANK_SPOT_TITLE.search(top) and "short end" not in top.lower()
-    ] or book.pages
+    ] or document.pages
 
 
 def is_wide(header: Header) -> bool:
@@ -57,7 +57,7 @@ def is_wide(header: Header) -> bool:
     return len(terms) > 2 and len(terms) == sum(map(bool, header.cells))
 
 
-def read_wide(layout: Layout, request: Request) -> Quotes:
+def read_wide(layout: Layout, request: Request) -> CurvePoints:
     """One row, or a row for each date. A term with no figure on the day is left out."""
     request.refuse("country")
     require_even_rows(layout)
@@ -67,8 +67,8 @@ def read_wide(layout: Layout, request: Request) -> Quotes:
     label = "" if positions[0] == 0 else layout.rows.row(0)[0]
     measure, compounding = _measure(layout, label, request.measure)
     unit = stated_unit(label) or stated_unit(layout.title)
-    assumed = bool(compounding and not unit and not layout.book.options.unit)
-    with_unit(layout, "percent" if assumed else unit)
+    assumed = bool(compounding and not unit and not layout.options.unit)
+    layout = with_unit(layout, "percent" if assumed else unit)
     terms, figures, bare = _read_row(layout, positions, measure)
     place = layout.page.place(layout.rows.lines[0])
     if bare and measure != "discount":
@@ -78,7 +78,7 @@ def read_wide(layout: Layout, request: Request) -> Quotes:
             f"{place}: the publisher's rates are in percent, but these look like decimals. "
             'Give unit="decimal" or unit="percent".'
         )
-    return Quotes(terms, figures, measure, compounding)
+    return CurvePoints(terms, figures, measure, compounding)
 
 
 def _term_positions(header: Header) -> list[int]:
@@ -110,14 +110,12 @@ def _chosen_row(layout: Layout, positions: list[int], request: Request) -> Layou
         raise InputError("has no rates under its terms. Add the data.")
     if layout.rows.lines.size == 1 and request.date is None:
         return layout
-    options = layout.book.options
+    options = layout.options
     if layout.header.matches(DATE):
         days = read_columns(layout, (DATE,)).columns[DATE]
     elif positions[0] > 0:
         strip = strip_of(layout, DATE, Heading(0, layout.header.cells[0], None))
-        days, bad, cause, _ = convert([strip], options, layout.page.separator)[0]
-        if bad.any():
-            raise InputError(f"{strip.quote(i := int(bad.argmax()))} {cause(i)}")
+        days = convert_whole([strip], options, layout.page.separator)[0].values
     else:
         request.refuse("date")
         raise InputError(
@@ -171,10 +169,7 @@ def _read_row(
             lambda i: f"{page.place(layout.rows.lines[0])}, column {labels[i]!r}",
         ),
     ]
-    terms, figures = results = convert(strips, layout.book.options, page.separator)
-    for strip, result in zip(strips, results, strict=True):
-        if result.bad.any():
-            raise InputError(f"{strip.quote(i := int(result.bad.argmax()))} {result.cause(i)}")
+    terms, figures = convert_whole(strips, layout.options, page.separator)
     order = np.argsort(terms.values, kind="stable")
     if (repeats := np.flatnonzero(np.diff(terms.values[order]) == 0)).size:
         first, second = (labels[i] for i in order[repeats[0] :][:2])

@@ -9,20 +9,22 @@ import numpy as np
 
 from vajax.io.markets import eiopa
 from vajax.io.markets.compounding import continuous, coupons_per_year
+from vajax.io.markets.curve_columns import is_long, read_long
 from vajax.io.markets.curve_rows import is_wide, prefer_spot_sheet, read_wide
-from vajax.io.markets.curve_tables import DATE, FIGURES, TERM, Quotes, Request, is_long, read_long
+from vajax.io.markets.curve_tables import DATE, FIGURES, TERM, CurvePoints, Request
 from vajax.io.tables.layout import locate, no_header, search
-from vajax.io.tables.source import Book, Options, Source, name_of
+from vajax.io.tables.source import Document, Options, Source, name_of
 from vajax.io.tables.text import naming
 from vajax.models.curve import YieldCurve
-from vajax.models.par_rates import QUOTED_TERM
-from vajax.numerics.checks import (
-    InputError,
+from vajax.numerics.arguments import (
     as_static_float,
-    require_choice,
-    require_static,
+    require_choice_if_given,
     require_type,
+    require_unused,
 )
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import POSITIVE_YEARS
+from vajax.numerics.rules import require_static
 
 # Rounding to five decimals moves a rebuilt curve by less than half of this.
 _LARGEST_REBUILD_GAP = 1e-4
@@ -59,13 +61,12 @@ def read_curve(
         options = Options(sheet, columns, unit, decimal, dayfirst)
         options.allow_columns([each.headings[0] for each in (TERM, DATE, *FIGURES.values())])
         require_type("country", country, str | None, '"Euro"')
-        if measure is not None:
-            require_choice("measure", measure, FIGURES)
-        found = _read(Book(source, options), Request(date, country, measure), parameters)
-        if isinstance(found, eiopa.Parameters):
+        require_choice_if_given("measure", measure, FIGURES)
+        found = _read(Document(source, options), Request(date, country, measure), parameters)
+        if isinstance(found, eiopa.SmithWilson):
             unused = {"measure": measure, "compounding": compounding, "unit": unit, "date": date}
-            _refuse(unused | {"parameters": parameters}, "a file of Smith-Wilson parameters")
-            _refuse({"extrapolation": extrapolation}, "a Smith-Wilson curve")
+            require_unused("a file of Smith-Wilson parameters", **unused, parameters=parameters)
+            require_unused("a Smith-Wilson curve", extrapolation=extrapolation)
             if last_liquid is None and ufr is None and alpha is None:
                 return found.curve
             return _extended(_yearly(found.curve), None, found, last_liquid, ufr, alpha)
@@ -77,7 +78,7 @@ def read_curve(
             if per_year:
                 return YieldCurve.from_par_yields(*quotes[:2], per_year, extrapolation)
             return YieldCurve.from_zero_rates(*quotes[:2], extrapolation)
-        _refuse({"extrapolation": extrapolation}, "a Smith-Wilson curve")
+        require_unused("a Smith-Wilson curve", extrapolation=extrapolation)
         stated = None if parameters is None else _parameters(parameters, country, decimal)
         curve = _extended(quotes, per_year, stated, last_liquid, ufr, alpha)
         if last_liquid is None and ufr is None and alpha is None and not per_year:
@@ -85,29 +86,31 @@ def read_curve(
         return curve
 
 
-def _read(book: Book, request: Request, parameters: Source | None) -> Quotes | eiopa.Parameters:
-    prefer_spot_sheet(book)
+def _read(
+    document: Document, request: Request, parameters: Source | None
+) -> CurvePoints | eiopa.SmithWilson:
+    prefer_spot_sheet(document)
     by_country = functools.partial(eiopa.is_by_country, country=request.country)
-    if len(book.pages) > 1 and book.pages[0].sheet:
+    if len(document.pages) > 1 and document.pages[0].sheet:
         # Sheets of different layouts are a choice too.
         kinds = (eiopa.is_parameters, is_long, by_country, is_wide)
-        locate(book, lambda header: any(accepts(header) for accepts in kinds))
-    if layout := search(book, eiopa.is_parameters):
+        locate(document, lambda header: any(accepts(header) for accepts in kinds))
+    if layout := search(document, eiopa.is_parameters):
         return eiopa.read_parameters(layout, request.country)
     # Here a country can only be meant for the parameters.
     plain = request if parameters is None else request._replace(country=None)
-    if layout := search(book, is_long):
+    if layout := search(document, is_long):
         return read_long(layout, plain)
-    if layout := search(book, by_country):
+    if layout := search(document, by_country):
         return eiopa.read_by_country(layout, request)
-    if layout := search(book, is_wide):
+    if layout := search(document, is_wide):
         return read_wide(layout, plain)
-    raise no_header(book, (TERM, FIGURES[request.measure or "zero"]))
+    raise no_header(document, (TERM, FIGURES[request.measure or "zero"]))
 
 
-def _parameters(source: Source, country: str | None, decimal: str | None) -> eiopa.Parameters:
+def _parameters(source: Source, country: str | None, decimal: str | None) -> eiopa.SmithWilson:
     with naming(f"parameters {name_of(source)}"):
-        if layout := search(Book(source, Options(decimal=decimal)), eiopa.is_parameters):
+        if layout := search(Document(source, Options(decimal=decimal)), eiopa.is_parameters):
             return eiopa.read_parameters(layout, country)
         raise InputError(
             "has no columns such as 'Euro_Maturities' and 'Euro_Values'. Give EIOPA's "
@@ -115,13 +118,7 @@ def _parameters(source: Source, country: str | None, decimal: str | None) -> eio
         )
 
 
-def _refuse(options: Mapping[str, object], subject: str) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise InputError(f"{name} has no bearing on {subject}. Drop it.")
-
-
-def _zero_or_par(quotes: Quotes, compounding: str | None) -> tuple[Quotes, int | None]:
+def _zero_or_par(quotes: CurvePoints, compounding: str | None) -> tuple[CurvePoints, int | None]:
     """Continuous zero rates, or par yields and their coupons a year."""
     terms, figures, measure, published = quotes
     if published and compounding not in (None, published):
@@ -132,22 +129,24 @@ def _zero_or_par(quotes: Quotes, compounding: str | None) -> tuple[Quotes, int |
     if measure == "par":
         return quotes, coupons_per_year(published or compounding)
     if measure == "zero":
-        return Quotes(terms, continuous(figures, published or compounding), "zero"), None
-    _refuse({"compounding": compounding}, "discount factors")
+        return CurvePoints(terms, continuous(figures, published or compounding), "zero"), None
+    require_unused("discount factors", compounding=compounding)
     if terms[0] == 0 and figures[0] != 1:
         raise InputError(f"the discount factor at term 0 is {figures[0]:g}. Make it 1.")
-    return Quotes(terms[terms > 0], -np.log(figures[terms > 0]) / terms[terms > 0], "zero"), None
+    return CurvePoints(
+        terms[terms > 0], -np.log(figures[terms > 0]) / terms[terms > 0], "zero"
+    ), None
 
 
-def _yearly(curve: YieldCurve) -> Quotes:
+def _yearly(curve: YieldCurve) -> CurvePoints:
     years = np.arange(1.0, 151)
-    return Quotes(years, np.interp(years, curve.times, curve.rates), "zero")
+    return CurvePoints(years, np.interp(years, curve.times, curve.rates), "zero")
 
 
 def _extended(
-    quotes: Quotes,
+    quotes: CurvePoints,
     per_year: int | None,
-    stated: eiopa.Parameters | None,
+    stated: eiopa.SmithWilson | None,
     last_liquid: float | None,
     ufr: float | None,
     alpha: float | None,
@@ -165,7 +164,7 @@ def _extended(
         last_liquid = float(quotes.terms.max(initial=0))
         if last_liquid > 100:
             raise InputError(f"runs to {last_liquid:g} years already. Give last_liquid=, as 20.")
-    require_static("last_liquid", last := as_static_float(last_liquid), QUOTED_TERM)
+    require_static("last_liquid", last := as_static_float(last_liquid), POSITIVE_YEARS)
     liquid = (quotes.terms > 0) & (quotes.terms < last + 1e-5)
     if not (liquid & (quotes.terms > last - 1e-5)).any():
         raise InputError(f"has no rate at {last:g} years. Give one of its terms as last_liquid.")
@@ -175,7 +174,7 @@ def _extended(
     )
 
 
-def _warn_if_apart(name: str, quotes: Quotes, curve: YieldCurve) -> None:
+def _warn_if_apart(name: str, quotes: CurvePoints, curve: YieldCurve) -> None:
     gaps = np.abs(np.interp(quotes.terms, curve.times, curve.rates) - quotes.figures)
     if gaps.max() > _LARGEST_REBUILD_GAP:
         warnings.warn(

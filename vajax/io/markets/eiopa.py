@@ -5,27 +5,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vajax.io.markets.curve_tables import (
-    FIGURES,
-    TERM,
-    Quotes,
-    Request,
-    read_down,
-    require_no_other_measure,
-)
+from vajax.io.markets.curve_columns import read_down, require_no_other_measure
+from vajax.io.markets.curve_tables import FIGURES, TERM, CurvePoints, Request
 from vajax.io.tables.columns import Column, Header, squeezed
 from vajax.io.tables.layout import Layout
-from vajax.io.tables.table import read_columns
+from vajax.io.tables.records import read_columns
 from vajax.models import smith_wilson
 from vajax.models.curve import YieldCurve
-from vajax.models.par_rates import MOST_QUOTES, QUOTED_TERM
-from vajax.numerics.checks import InputError, Range, enforce, range_rule, require_choice
+from vajax.models.par_rates import MOST_QUOTES
+from vajax.numerics.arguments import require_choice
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import POSITIVE_YEARS, Range
+from vajax.numerics.rules import enforce, range_rule
 
 #: EIOPA's corner cell names the header, and not the maturities under it.
 _SIDE = TERM._replace(headings=(*TERM.headings, "country"))
 _PARAMETERS = {
-    "LLP": QUOTED_TERM,
-    "Convergence": QUOTED_TERM,
+    "LLP": POSITIVE_YEARS,
+    "Convergence": POSITIVE_YEARS,
     "UFR": Range(0.25, 25, "a rate in percent"),
     "alpha": smith_wilson.ALPHA,
 }
@@ -33,7 +30,7 @@ _ROW_NAMES = {"couponfreq", "cra", "va", *map(squeezed, _PARAMETERS)}
 _VALUES = re.compile(r"(.+?)[ _]values", re.IGNORECASE)
 
 
-class Parameters(NamedTuple):
+class SmithWilson(NamedTuple):
     """One country's parameters, and the curve that its vector gives."""
 
     last_liquid: float
@@ -52,7 +49,7 @@ def is_by_country(header: Header, country: str | None) -> bool:
     return len(sides) == 1 and bool(known or corner) and sum(map(bool, header.cells)) > 1
 
 
-def read_by_country(layout: Layout, request: Request) -> Quotes:
+def read_by_country(layout: Layout, request: Request) -> CurvePoints:
     header = layout.header
     side = header.matches(_SIDE)[0]
     names = [cell for cell in header.cells if cell and cell != side.text]
@@ -73,10 +70,10 @@ def is_parameters(header: Header) -> bool:
     return bool(_countries(header))
 
 
-def read_parameters(layout: Layout, country: str | None) -> Parameters:
+def read_parameters(layout: Layout, country: str | None) -> SmithWilson:
     """Named rows of parameters, and under them a vector's maturities and values."""
     country = _chosen(_countries(layout.header), country)
-    dates = Column((f"{country}_Maturities",), QUOTED_TERM, missing=True)
+    dates = Column((f"{country}_Maturities",), POSITIVE_YEARS, missing=True)
     values = Column((f"{country}_Values",), missing=True)
     side = layout.header.find(_SIDE)
     labels = _labels(layout, side.position if side else 0)
@@ -108,7 +105,7 @@ def read_parameters(layout: Layout, country: str | None) -> Parameters:
     if not abs(gap) < 1.2 * smith_wilson.TOLERANCE:
         raise _damaged(country)
     curve = YieldCurve.from_zero_rates(nodes, rates, "flat-forward")
-    return Parameters(last_liquid, last_liquid + period, ufr, alpha, curve)
+    return SmithWilson(last_liquid, last_liquid + period, ufr, alpha, curve)
 
 
 def _damaged(country: str) -> InputError:

@@ -10,12 +10,14 @@ from vajax.io.markets.compounding import continuous_over
 from vajax.io.markets.history_layouts import DATE, Series
 from vajax.io.tables.columns import Column, stated_unit
 from vajax.io.tables.layout import Layout
-from vajax.io.tables.source import Book, Options, Source, name_of
-from vajax.io.tables.table import Table, read_columns
+from vajax.io.tables.records import Records, read_columns
+from vajax.io.tables.source import Document, Options, Source, name_of
 from vajax.io.tables.text import naming
 from vajax.models.market import LEVEL
 from vajax.models.series import TimeSeries
-from vajax.numerics.checks import RATE, VOLATILITY, InputError, require_choice
+from vajax.numerics.arguments import require_choice_if_given
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import RATE, VOLATILITY
 
 _VALUES = {
     kind: Column(("value",), allowed, missing=True)
@@ -52,7 +54,7 @@ def read_history(
     with naming(name_of(source)):
         options = Options(sheet, columns, unit, decimal, dayfirst)
         options.allow_columns(["date", "value"])
-        layout = layouts.dated_layout(Book(source, options))
+        layout = layouts.dated_layout(Document(source, options))
         heading = layouts.value_heading(layout)
         series = _series(heading, kind, compounding, term_days)
         if series.kind == "price" and (stated := unit or stated_unit(heading)):
@@ -68,8 +70,7 @@ def read_history(
 
 def _series(heading: str, kind: str | None, compounding: str | None, days: float | None) -> Series:
     known = layouts.known_series(heading)
-    if kind is not None:
-        require_choice("kind", kind, _VALUES)
+    require_choice_if_given("kind", kind, _VALUES)
     if known is None:
         # A download of the VIX has the same columns as one of an index, and figures as plausible.
         if kind is None:
@@ -89,17 +90,16 @@ def _series(heading: str, kind: str | None, compounding: str | None, days: float
     return known if days is None else known._replace(days=days)
 
 
-def _observations(layout: Layout, heading: str, kind: str) -> Table:
+def _observations(layout: Layout, heading: str, kind: str) -> Records:
     """The rows that have a value, in decimals and in order of date."""
-    value, header, options = _VALUES[kind], layout.header, layout.book.options
+    value, header, options = _VALUES[kind], layout.header, layout.options
     layout = layout._replace(header=header._replace(renamed={**header.renamed, "value": heading}))
     is_published = layouts.known_series(heading) or layouts.is_market_screen(header)
     presumed = bool(is_published and kind != "price" and not (options.unit or stated_unit(heading)))
     if presumed:
-        options = dataclasses.replace(options, unit="percent")
+        layout = layout.with_options(unit="percent")
     if options.dayfirst is None and layouts.is_month_first(layout):
-        options = dataclasses.replace(options, dayfirst=False)
-    layout.book.options = options
+        layout = layout.with_options(dayfirst=False)
     table = read_columns(layout, (DATE, value))
     absent = np.isnan(table.columns[value])
     if absent.all():

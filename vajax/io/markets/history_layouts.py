@@ -9,8 +9,8 @@ from vajax.io.tables.columns import Column, Header, squeezed
 from vajax.io.tables.convert import MISSING
 from vajax.io.tables.dates import DATE_LIKE
 from vajax.io.tables.layout import Layout, no_header, search
-from vajax.io.tables.source import Book
-from vajax.numerics.checks import InputError
+from vajax.io.tables.source import Document
+from vajax.numerics.errors import InputError
 
 DATE = Column(
     ("date", "observation date", "trade date", "quote date", "as of", "datetime", "timestamp"),
@@ -57,12 +57,12 @@ def known_series(heading: str) -> Series | None:
     return _KNOWN.get(words[0]) if len(words) == 1 else None
 
 
-def dated_layout(book: Book) -> Layout:
+def dated_layout(document: Document) -> Layout:
     """The table under the first header that has a date and something else."""
-    book.pages = [_with_one_header_row(page) for page in book.pages]
-    if layout := search(book, _is_dated):
+    document.pages = [_with_one_header_row(page) for page in document.pages]
+    if layout := search(document, _is_dated):
         return layout
-    raise no_header(book, (DATE, Column(("value", "close", "price"))))
+    raise no_header(document, (DATE, Column(("value", "close", "price"))))
 
 
 def value_heading(layout: Layout) -> str:

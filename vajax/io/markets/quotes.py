@@ -9,27 +9,16 @@ import numpy as np
 from vajax.calibration.chain import Filters
 from vajax.io.markets import chains
 from vajax.io.markets.history_layouts import DATE
-from vajax.io.markets.quote_terms import (
-    EXPIRY,
-    FORWARD,
-    STRIKE,
-    TERM,
-    VOL,
-    Facts,
-    has,
-    read_with_terms,
-    refuse_options,
-    term_or_expiry,
-    terms_left,
-)
+from vajax.io.markets.quote_tables import EXPIRY, FORWARD, STRIKE, TERM, VOL, Facts, has
+from vajax.io.markets.quote_terms import read_with_terms, term_or_expiry, terms_left
 from vajax.io.markets.vol_grids import MONEYNESS, find_quote_grid, read_vol_grid, strikes_from
 from vajax.io.tables.columns import Column, Header
 from vajax.io.tables.layout import Layout, find_layout, search
-from vajax.io.tables.source import Book, Options, Source, name_of
-from vajax.io.tables.table import read_columns, warn_of_near_misses
+from vajax.io.tables.records import read_columns, warn_of_near_misses
+from vajax.io.tables.source import Document, Options, Source, name_of
 from vajax.io.tables.text import naming
 from vajax.models.quotes import VolQuotes
-from vajax.numerics.checks import as_floats
+from vajax.numerics.arguments import as_floats, require_unused
 
 _FIELDS = {TERM: "terms", STRIKE: "strikes", VOL: "vols", FORWARD: "forwards"}
 _QUOTE = (STRIKE, VOL, FORWARD)
@@ -100,20 +89,20 @@ def read_vol_quotes(
             "max_strikes": max_strikes,
         }
         filters = Filters(**{name: value for name, value in limits.items() if value is not None})
-        book = Book(source, Options(sheet, columns, unit, decimal, dayfirst))
+        document = Document(source, Options(sheet, columns, unit, decimal, dayfirst))
         known = (*_FIELDS, DATE, EXPIRY, MONEYNESS, *chains.CHAIN_COLUMNS)
-        book.options.allow_columns([column.headings[0] for column in known])
-        if layout := search(book, _has_a_quote_a_row):
+        document.options.allow_columns([column.headings[0] for column in known])
+        if layout := search(document, _has_a_quote_a_row):
             if use == "prices" or (use is None and chains.uses_prices(layout.header)):
                 return chains.read_prices(layout, facts, filters)
             if chains.is_listing(layout.header):
                 unused = {"max_spread": max_spread, "min_pairs": min_pairs}
-                refuse_options("a vendor's volatilities", unused)
+                require_unused("a vendor's volatilities", **unused)
                 return chains.read_listed_vols(layout, facts, filters)
-            refuse_options("a table of volatilities, which is read whole", limits)
+            require_unused("a table of volatilities, which is read whole", **limits)
             return _long_table(layout, facts)
-        layout = find_quote_grid(book, (TERM, STRIKE, VOL))
-        refuse_options("a grid, which is read whole", limits)
+        layout = find_quote_grid(document, (TERM, STRIKE, VOL))
+        require_unused("a grid, which is read whole", **limits)
         return read_vol_grid(layout, facts)
 
 
@@ -152,7 +141,7 @@ def read_vol_history(
     with naming(name_of(source)):
         options = Options(sheet, columns, unit, decimal, dayfirst)
         options.allow_columns([column.headings[0] for column in (DATE, EXPIRY, *_FIELDS)])
-        layout = find_layout(Book(source, options), (DATE, *_QUOTE))
+        layout = find_layout(Document(source, options), (DATE, *_QUOTE))
         life = term_or_expiry(layout)
         warn_of_near_misses(layout, (DATE, life, *_QUOTE))
         table = read_columns(layout, (DATE, life, *_QUOTE))

@@ -1,32 +1,27 @@
 """Swaption volatilities from a matrix or a table with a row for each."""
 
-import copy
 import dataclasses
 import re
 from collections.abc import Mapping
 
 import numpy as np
 
-from vajax.io.markets.quote_terms import (
-    ANY_TIME,
-    PER_YEAR,
-    ask,
-    in_years,
-    is_bare,
-    refuse_options,
-    require_distinct,
-)
+from vajax.io.markets.quote_tables import ANY_TIME, PER_YEAR, ask, require_distinct
+from vajax.io.markets.quote_terms import in_years, is_bare
 from vajax.io.markets.vol_grids import axis_labels, filled_cells, find_quote_grid
 from vajax.io.tables import arrow
 from vajax.io.tables.columns import Column
 from vajax.io.tables.grid import read_grid
 from vajax.io.tables.layout import Layout, search
 from vajax.io.tables.numbers import UNITS
-from vajax.io.tables.source import Book, Options, Source, name_of
-from vajax.io.tables.table import read_columns, warn_of_near_misses
+from vajax.io.tables.records import read_columns, warn_of_near_misses
+from vajax.io.tables.source import Document, Options, Source, name_of
 from vajax.io.tables.text import naming
 from vajax.models.quotes import NORMAL_VOL, SwaptionQuotes
-from vajax.numerics.checks import RATE, InputError, Range, as_floats, ranges, require_choice
+from vajax.numerics.arguments import as_floats, require_choice_if_given, require_unused
+from vajax.numerics.checks import ranges
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import RATE, Range
 
 _KINDS = {"normal": NORMAL_VOL, "lognormal": ranges(SwaptionQuotes)["vols"]}
 _NAMED_KINDS = {"normal": ("normal", "bachelier"), "lognormal": ("lognormal", "black")}
@@ -74,16 +69,18 @@ def read_swaption_quotes(
             ("time_unit", time_unit, list(PER_YEAR)),
             ("strike_unit", strike_unit, list(UNITS)),
         ):
-            if value is not None:
-                require_choice(name, value, choices)
-        book, needed = Book(source, Options(sheet, columns, unit, decimal)), (_EXPIRY, _TENOR, _VOL)
-        book.options.allow_columns([column.headings[0] for column in (*needed, _STRIKE)])
-        if layout := search(book, lambda header: all(map(header.matches, needed))):
-            refuse_options("a table with a row for each quote", {"rows": rows})
+            require_choice_if_given(name, value, choices)
+        document, needed = (
+            Document(source, Options(sheet, columns, unit, decimal)),
+            (_EXPIRY, _TENOR, _VOL),
+        )
+        document.options.allow_columns([column.headings[0] for column in (*needed, _STRIKE)])
+        if layout := search(document, lambda header: all(map(header.matches, needed))):
+            require_unused("a table with a row for each quote", rows=rows)
             arrays, kind = _long_table(layout, kind, time_unit, strike_unit)
         else:
-            layout = find_quote_grid(book, needed)
-            refuse_options("a matrix", {"strike_unit": strike_unit})
+            layout = find_quote_grid(document, needed)
+            require_unused("a matrix", strike_unit=strike_unit)
             arrays, kind = _matrix(layout, kind, rows, time_unit)
         if kind == "lognormal" and arrays["vols"].max() < _LOWEST_LOGNORMAL:
             raise InputError(
@@ -160,12 +157,10 @@ def _long_table(
 
 def _strikes(layout: Layout, unit: str | None) -> dict[str, np.ndarray]:
     """They have a unit of their own, since vols in basis points go with strikes in percent."""
-    book = copy.copy(layout.book)
-    book.options = dataclasses.replace(book.options, unit=unit)
     lax = _STRIKE._replace(allowed=dataclasses.replace(RATE, lower=-np.inf, upper=np.inf))
-    table = read_columns(layout._replace(book=book), (_EXPIRY, _TENOR, lax))
+    table = read_columns(layout.with_options(unit=unit), (_EXPIRY, _TENOR, lax))
     if lax not in table.columns:
-        refuse_options("a table with no strikes", {"strike_unit": unit})
+        require_unused("a table with no strikes", strike_unit=unit)
         return {}
     strikes = table.columns[lax]
     if not strikes.any() or (strikes.min() == -strikes.max()):

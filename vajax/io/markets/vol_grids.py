@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vajax.io.markets.quote_terms import (
+from vajax.io.markets.quote_tables import (
     ANY_TIME,
     EXPIRY,
     MOST_BARE_YEARS,
@@ -14,20 +14,19 @@ from vajax.io.markets.quote_terms import (
     TERM,
     VOL,
     Facts,
-    as_day,
     ask,
-    in_years,
-    is_bare,
-    refuse_options,
 )
+from vajax.io.markets.quote_terms import in_years, is_bare
 from vajax.io.tables import arrow
 from vajax.io.tables.columns import Column, Header, stated_unit
-from vajax.io.tables.dates import DATE_LIKE
-from vajax.io.tables.grid import Grid, is_grid, read_grid
+from vajax.io.tables.dates import DATE_LIKE, as_day
+from vajax.io.tables.grid import CrossTable, is_grid, read_grid
 from vajax.io.tables.layout import Layout, no_header, search
-from vajax.io.tables.source import Book
+from vajax.io.tables.source import Document
 from vajax.models.quotes import VolQuotes
-from vajax.numerics.checks import InputError, Range, as_floats
+from vajax.numerics.arguments import as_floats, require_unused
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
 
 MONEYNESS = Column(
     ("moneyness", "k/s"), Range(0, 1e6, "a strike over spot", above_lower=True, decimal=True)
@@ -38,12 +37,13 @@ _TERM_WORDS = r"term|expir|maturit|tenor|time|year|month|day|\bt\b"
 _MOST_WHOLE_YEARS = 10
 
 
-def find_quote_grid(book: Book, otherwise: Sequence[Column]) -> Layout:
+def find_quote_grid(document: Document, otherwise: Sequence[Column]) -> Layout:
     """The grid, without any column of remarks. `otherwise` is what a long table would have had."""
-    if not book.options.columns and (layout := search(book, _is_quote_grid)):
+    if not document.options.columns and (layout := search(document, _is_quote_grid)):
         return layout._replace(header=_without_remarks(layout.header))
     raise InputError(
-        f"{no_header(book, otherwise)} A grid needs only numbers or tenors after its first heading."
+        f"{no_header(document, otherwise)} A grid needs only numbers or tenors after its first "
+        "heading."
     )
 
 
@@ -67,7 +67,7 @@ def axis_labels(layout: Layout) -> tuple[arrow.Strings, arrow.Strings]:
     return layout.rows.column(0), arrow.strings([cell for cell in layout.header.cells[1:] if cell])
 
 
-def filled_cells(layout: Layout, grid: Grid) -> np.ndarray:
+def filled_cells(layout: Layout, grid: CrossTable) -> np.ndarray:
     """Which cells hold a quote, with a warning that counts the others."""
     filled = ~np.isnan(grid.values)
     if not filled.any():
@@ -99,9 +99,9 @@ def read_vol_grid(layout: Layout, facts: Facts) -> VolQuotes:
     dated = bool(arrow.matching(times, DATE_LIKE).any())
     relative = _is_relative(layout, levels, facts.moneyness)
     if not relative:
-        refuse_options("a grid of strikes, without moneyness=True", {"spot": facts.spot})
+        require_unused("a grid of strikes, without moneyness=True", spot=facts.spot)
     unused = {"time_unit": facts.time_unit} if dated else {"date": facts.date}
-    refuse_options("a grid of expiry dates" if dated else "a grid of terms", unused)
+    require_unused("a grid of expiry dates" if dated else "a grid of terms", **unused)
     ask(
         ["date=, the day of the quotes"] * (dated and facts.date is None)
         + ["spot=, to turn moneyness into strikes"] * (relative and facts.spot is None)
@@ -114,7 +114,7 @@ def read_vol_grid(layout: Layout, facts: Facts) -> VolQuotes:
     down, across = (time, level) if terms_down else (level, time)
     grid = read_grid(layout._replace(header=header), down, across, VOL._replace(missing=True))
     if not terms_down:
-        grid = Grid(grid.across, grid.down, grid.values.T, grid.bare)
+        grid = CrossTable(grid.across, grid.down, grid.values.T, grid.bare)
     terms = _from_dates(layout, grid.down, facts) if dated else _years(corner, grid, times, facts)
     strikes = strikes_from(grid.across, facts.spot) if relative else grid.across
     rows, columns = np.nonzero(filled_cells(layout, grid))
@@ -153,7 +153,7 @@ def _is_relative(layout: Layout, levels: arrow.Strings, moneyness: bool | None) 
     return False
 
 
-def _years(corner: str, grid: Grid, labels: arrow.Strings, facts: Facts) -> np.ndarray:
+def _years(corner: str, grid: CrossTable, labels: arrow.Strings, facts: Facts) -> np.ndarray:
     stated = re.search("year|month|day", corner, re.I)
     unit = facts.time_unit or (f"{stated[0].lower()}s" if stated else None)
     bare = grid.down[is_bare(labels)]
@@ -168,7 +168,7 @@ def _years(corner: str, grid: Grid, labels: arrow.Strings, facts: Facts) -> np.n
 
 
 def _from_dates(layout: Layout, expiries: np.ndarray, facts: Facts) -> np.ndarray:
-    date = as_day("date", facts.date, layout.book.options.dayfirst)
+    date = as_day("date", facts.date, layout.options.dayfirst)
     terms = (expiries - date) / np.timedelta64(365, "D")
     for expiry in expiries[~TERM.allowed.contains(terms)]:
         raise InputError(f"a quote of {date} cannot expire on {expiry}. Correct it, or date=.")

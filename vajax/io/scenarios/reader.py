@@ -11,19 +11,14 @@ from vajax.io.markets.compounding import continuous
 from vajax.io.scenarios.stream import can_stream, read_record, streamed
 from vajax.io.tables.columns import Column
 from vajax.io.tables.layout import Layout, find_layout
-from vajax.io.tables.source import Book, Options, Source, name_of
-from vajax.io.tables.table import Table, read_columns
+from vajax.io.tables.records import Records, read_columns
+from vajax.io.tables.source import Document, Options, Source, name_of
 from vajax.io.tables.text import naming
 from vajax.models.market import LEVEL
-from vajax.numerics.checks import (
-    RATE,
-    InputError,
-    Range,
-    as_static_float,
-    require_choice,
-    require_static,
-    require_type,
-)
+from vajax.numerics.arguments import as_static_float, require_choice, require_type
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import RATE, Range
+from vajax.numerics.rules import require_static
 from vajax.scenarios.sets import Block, Scenarios, zero_term
 
 _PER_YEAR = {"years": 1, "quarters": 4, "months": 12, "weeks": 52}
@@ -78,7 +73,7 @@ def read_scenarios(
             scenarios = streamed(path, *sizes, info)
         else:
             options = Options(sheet, columns, unit, decimal)
-            scenarios = _from_table(Book(source, options), time_unit, compounding, info)
+            scenarios = _from_table(Document(source, options), time_unit, compounding, info)
         if record and sizes != (scenarios.count, len(scenarios.times)):
             raise InputError("does not match the record beside it: remove that file, NAME.json.")
         if scenarios.count % scenarios.group_size:
@@ -87,16 +82,16 @@ def read_scenarios(
 
 
 def _from_table(
-    book: Book, time_unit: str | None, compounding: str | None, info: dict[str, Any]
+    document: Document, time_unit: str | None, compounding: str | None, info: dict[str, Any]
 ) -> Scenarios:
-    layout = find_layout(book, (_SCENARIO, _TIME, _INDEX))
-    renamed = book.options.columns or {}
+    layout = find_layout(document, (_SCENARIO, _TIME, _INDEX))
+    renamed = document.options.columns or {}
     own = [cell.lower() for cell in layout.header.cells if cell not in renamed.values()]
     zeros = [
         Column((name,), _PATH_RATE) for name in dict.fromkeys([*renamed, *own]) if zero_term(name)
     ]
     wanted = (_SCENARIO, _TIME, _INDEX, _DEFLATOR, _CASH, *_OTHERS, *zeros)
-    book.options.allow_columns([column.headings[0] for column in wanted])
+    document.options.allow_columns([column.headings[0] for column in wanted])
     table = read_columns(layout, wanted)
     times, order = _arranged(table)
     found = {c.headings[0]: table.columns[c][order] for c in wanted[2:] if c in table.columns}
@@ -119,7 +114,7 @@ def _from_table(
     return Scenarios(years, order.shape[1], tuple(found), info, source)
 
 
-def _arranged(table: Table) -> tuple[np.ndarray, np.ndarray]:
+def _arranged(table: Records) -> tuple[np.ndarray, np.ndarray]:
     """The times, and the row [dates, scenarios] of each cell."""
     labels, scenario = np.unique(table.columns[_SCENARIO], return_inverse=True)
     # Numbers go in their own order, not the alphabet's, so that pairs stay together.

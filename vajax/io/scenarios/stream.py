@@ -1,6 +1,5 @@
 """Reading our own scenario files a block at a time, however large they are."""
 
-import contextlib
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from vajax.io.scenarios.writer import FORMAT_VERSION, RECORD_KEY, record_path
-from vajax.io.tables.text import naming, read_text
-from vajax.numerics.checks import InputError, require_count
+from vajax.io.tables.text import damage, naming, read_text
+from vajax.numerics.arguments import require_count
+from vajax.numerics.errors import InputError
 from vajax.scenarios.sets import Block, Scenarios, is_known_column
 
 _MOST_BLOCK_ROWS, _MOST_DATES = 2**19, 100_001
 _POSITIVE = ("index", "deflator", "price_index")
+_KIND = "a scenario file"
 _CHANGED = "has changed since it was written. Write it again, or save it without vajax's record."
 
 
@@ -24,7 +25,7 @@ def read_record(path: Path) -> dict[str, Any] | None:
 
     if not path.is_file():
         return None
-    with _damage():
+    with damage(_KIND):
         if _is_parquet(path):
             text = (parquet.read_schema(path).metadata or {}).get(RECORD_KEY)
         else:
@@ -41,7 +42,7 @@ def read_record(path: Path) -> dict[str, Any] | None:
 
 def can_stream(path: Path) -> bool:
     """Whether the file begins as `write_scenarios` left it."""
-    with _damage(), path.open("rb") as file:
+    with damage(_KIND), path.open("rb") as file:
         return file.read(18).startswith((b"PAR1", b'"scenario","time",'))
 
 
@@ -91,7 +92,7 @@ def _tables(path: Path, names: list[str] | None, rows: int) -> Iterator[Block]:
     def as_floats(table: Any) -> Block:
         return {name: table[name].cast("float64").to_numpy() for name in table.column_names}
 
-    with _damage():
+    with damage(_KIND):
         waiting: Any = None
         for batch in _batches(path, names):
             arrived = pa.Table.from_batches([batch])
@@ -121,15 +122,3 @@ def _batches(path: Path, names: list[str] | None) -> Iterator[Any]:
 def _is_parquet(path: Path) -> bool:
     with path.open("rb") as file:
         return file.read(4) == b"PAR1"
-
-
-@contextlib.contextmanager
-def _damage() -> Iterator[None]:
-    import pyarrow as pa
-
-    try:
-        yield
-    except InputError:
-        raise
-    except (pa.ArrowException, OSError, ValueError, RecursionError) as error:
-        raise InputError(f"is damaged ({str(error)[:120]}). Write it again.") from None

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from vajax.io.tables.text import FilePath
-from vajax.numerics.checks import InputError, require_type
+from vajax.numerics.arguments import require_type
+from vajax.numerics.errors import InputError
 from vajax.numerics.files import whole_file
 from vajax.scenarios.sets import Scenarios
 

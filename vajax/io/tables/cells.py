@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vajax.io.tables import arrow
-from vajax.numerics.checks import InputError
+from vajax.numerics.errors import InputError
 
 LARGEST_TABLE = 512 * 2**20
 LARGEST_UNPACKED = 1024 * 2**20

@@ -8,7 +8,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from vajax.numerics.checks import InputError, Range
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
 
 _UNIT_WORDS = {
     "decimal": "decimal",

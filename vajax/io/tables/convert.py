@@ -10,7 +10,8 @@ from vajax.io.tables.columns import Column
 from vajax.io.tables.dates import parse_dates
 from vajax.io.tables.source import Options
 from vajax.io.tables.workbook import UNCALCULATED
-from vajax.numerics.checks import InputError, Range
+from vajax.numerics.errors import InputError
+from vajax.numerics.ranges import Range
 
 MISSING = r"^(|\.{1,3}|-{1,2}|–|—|n/?a|n\.a\.|#n/a|nan|nat|null|nd)$"
 _ERROR = rf"^(#(value!|ref!|div/0!|name\?|num!|null!|n/a|spill!|calc!)|{UNCALCULATED})$"
@@ -54,6 +55,15 @@ def convert(strips: Sequence[Strip], options: Options, separator: str | None) ->
         else (_dates(strip, next(days)) if strip.column.kind == "date" else _texts(strip))
         for i, strip in enumerate(strips)
     ]
+
+
+def convert_whole(strips: Sequence[Strip], options: Options, separator: str | None) -> list[Values]:
+    """As `convert`, but the first bad cell is refused."""
+    results = convert(strips, options, separator)
+    for strip, result in zip(strips, results, strict=True):
+        if result.bad.any():
+            raise InputError(f"{strip.quote(i := int(result.bad.argmax()))} {result.cause(i)}")
+    return results
 
 
 def _decimal_mark(
@@ -127,7 +137,7 @@ def _dates(strip: Strip, days: np.ndarray) -> Values:
     return Values(days, bad, lambda i: _why_unread(strip, i, "a date", wanted))
 
 
-def _numbers(strip: Strip, figures: numbers.Figures, mark: str, option: str | None) -> Values:
+def _numbers(strip: Strip, figures: numbers.Numerals, mark: str, option: str | None) -> Values:
     allowed, signed = strip.column.allowed, figures.powers != 0
     unit = (option or strip.unit) if allowed.decimal else None
     if unit and strip.unit and unit != strip.unit:
@@ -158,10 +168,7 @@ def _numbers(strip: Strip, figures: numbers.Figures, mark: str, option: str | No
 
 
 def _out_of_range(allowed: Range, value: float, stated: bool) -> str:
-    limits = f"above {allowed.lower:g}" if allowed.above_lower else f"at least {allowed.lower:g}"
-    if allowed.upper < np.inf:
-        limits += f" and at most {allowed.upper:g}"
-    message = f"is not valid: give {allowed.meaning}, {limits}."
+    message = f"is not valid: give {allowed.limits}."
     units = numbers.UNITS.items()
     fitting = [f'"{name}"' for name, power in units if allowed.contains(value * 10**power)]
     if allowed.decimal and fitting and not stated:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from vajax.io.tables import arrow
-from vajax.numerics.checks import InputError
+from vajax.numerics.errors import InputError
 
 _NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:n]: i for i, name in enumerate(_NAMES.split(), start=1) for n in (3, 4, 9)}

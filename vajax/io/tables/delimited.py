@@ -5,7 +5,7 @@ import functools
 from collections.abc import Iterator
 
 from vajax.io.tables.cells import MOST_TITLE_LINES, Cells, Page, gather, require_shape
-from vajax.numerics.checks import InputError
+from vajax.numerics.errors import InputError
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _LONGEST_LINE = 2**20

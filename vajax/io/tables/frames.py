@@ -7,7 +7,7 @@ import numpy as np
 from vajax.io.tables import arrow
 from vajax.io.tables.cells import LARGEST_UNPACKED, Cells, Page, require_shape
 from vajax.io.tables.text import damage, require_size
-from vajax.numerics.checks import InputError
+from vajax.numerics.errors import InputError
 
 # A frame read with header=None has its header among its first rows.
 _MOST_TITLE_ROWS = 30

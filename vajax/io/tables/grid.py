@@ -8,17 +8,16 @@ import numpy as np
 
 from vajax.io.tables import arrow
 from vajax.io.tables.columns import Column, Header, Heading, stated_unit
-from vajax.io.tables.convert import Strip, convert
-from vajax.io.tables.layout import Layout, search
+from vajax.io.tables.convert import Strip, convert_whole
+from vajax.io.tables.layout import Layout
 from vajax.io.tables.numbers import TENOR
-from vajax.io.tables.source import Book
-from vajax.io.tables.table import require_even_rows, strip_of
-from vajax.numerics.checks import InputError
+from vajax.io.tables.records import require_even_rows, strip_of
+from vajax.numerics.errors import InputError
 
 _LABEL = re.compile(rf"[+-]?\d[\d.,' ]*(e[+-]?\d+)?(%|{TENOR})?", re.IGNORECASE)
 
 
-class Grid(NamedTuple):
+class CrossTable(NamedTuple):
     """`values[i, j]` is at `down[i]` and `across[j]`, in the file's order."""
 
     down: np.ndarray
@@ -38,22 +37,13 @@ def is_grid(header: Header) -> bool:
     return labels == sum(map(bool, header.cells[1:])) > 1 and not _LABEL.match(header.cells[0])
 
 
-def find_grid(book: Book) -> Layout:
-    if layout := search(book, is_grid):
-        return layout
-    raise InputError(
-        "no line is the header of a grid. Give one with a name or nothing in its first cell, and "
-        "numbers or tenors in the others."
-    )
-
-
 def read_grid(
     layout: Layout,
     down: Column,
     across: Column,
     values: Column,
     labels: Mapping[int, str] | None = None,
-) -> Grid:
+) -> CrossTable:
     """The grid under a header. `labels` picks and relabels its columns, by position."""
     require_even_rows(layout)
     names = layout.header.cells
@@ -81,13 +71,9 @@ def read_grid(
             ),
         ),
     ]
-    side, top, body = results = convert(strips, layout.book.options, layout.page.separator)
-    for strip, result in zip(strips, results, strict=True):
-        if result.bad.any():
-            i = int(result.bad.argmax())
-            raise InputError(f"{strip.quote(i)} {result.cause(i)}")
+    side, top, body = results = convert_whole(strips, layout.options, layout.page.separator)
     for strip, result in zip(strips[:2], results, strict=False):
         firsts = np.unique(result.values, return_index=True)[1]
         if (repeats := np.setdiff1d(np.arange(len(result.values)), firsts)).size:
             raise InputError(f"{strip.quote(repeats[0])} is there twice. Keep one.")
-    return Grid(side.values, top.values, body.values.reshape(-1, count).T, body.bare)
+    return CrossTable(side.values, top.values, body.values.reshape(-1, count).T, body.bare)

@@ -1,22 +1,25 @@
 """Finding the sheet, the header and the rows of a table."""
 
+import dataclasses
 import re
 import warnings
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from vajax.io.tables.cells import Cells, Page
 from vajax.io.tables.columns import Column, Header
-from vajax.io.tables.source import Book
-from vajax.numerics.checks import InputError
+from vajax.io.tables.source import Document, Options
+from vajax.numerics.errors import InputError
 
 
 class Layout(NamedTuple):
     """A header and the rows under it, still as text. `title` is whatever stands above it."""
 
-    book: Book
+    #: What messages call the source.
+    name: str
+    options: Options
     page: Page
     line: int
     header: Header
@@ -28,30 +31,33 @@ class Layout(NamedTuple):
     def keep(self, rows: np.ndarray) -> "Layout":
         return self._replace(rows=self.rows.keep(rows))
 
+    def with_options(self, **changes: Any) -> "Layout":
+        return self._replace(options=dataclasses.replace(self.options, **changes))
+
     def warn(self, message: str) -> None:
-        warnings.warn(f"{self.book.name}: {message}", stacklevel=4)
+        warnings.warn(f"{self.name}: {message}", stacklevel=4)
 
 
-def find_layout(book: Book, columns: Sequence[Column]) -> Layout:
+def find_layout(document: Document, columns: Sequence[Column]) -> Layout:
     """The table under the first line that names every required column."""
     required = [column for column in columns if column.required]
-    if found := search(book, lambda header: all(map(header.matches, required))):
+    if found := search(document, lambda header: all(map(header.matches, required))):
         return found
-    raise no_header(book, required)
+    raise no_header(document, required)
 
 
-def search(book: Book, accepts: Callable[[Header], object]) -> Layout | None:
+def search(document: Document, accepts: Callable[[Header], object]) -> Layout | None:
     """The table under the first header that a reader accepts."""
-    found = locate(book, accepts)
-    return _layout(book, *found) if found else None
+    found = locate(document, accepts)
+    return _layout(document, *found) if found else None
 
 
-def locate(book: Book, accepts: Callable[[Header], object]) -> tuple[Page, int] | None:
+def locate(document: Document, accepts: Callable[[Header], object]) -> tuple[Page, int] | None:
     """The page and line of the first header that a reader accepts."""
     found = []
-    for page in book.pages:
+    for page in document.pages:
         lines = (n for n, cells in page.head.items() if any(cells))
-        line = next((n for n in lines if accepts(_header(book, page, n))), None)
+        line = next((n for n in lines if accepts(_header(document, page, n))), None)
         if line is not None:
             found.append((page, line))
     if len(sheets := [page.sheet for page, _ in found if page.sheet]) > 1:
@@ -62,18 +68,18 @@ def locate(book: Book, accepts: Callable[[Header], object]) -> tuple[Page, int] 
     return min(found, key=lambda each: each[1], default=None)
 
 
-def no_header(book: Book, required: Sequence[Column]) -> InputError:
+def no_header(document: Document, required: Sequence[Column]) -> InputError:
     """Names what the likeliest header lacks."""
     tries = [
-        ([c for c in required if not _header(book, page, line).matches(c)], page, line)
-        for page in book.pages
+        ([c for c in required if not _header(document, page, line).matches(c)], page, line)
+        for page in document.pages
         for line, cells in page.head.items()
         if any(cells)
     ]
     if not tries:
         return InputError("is empty, or begins with too many empty rows. Check the path.")
     missing, page, line = min(tries, key=lambda each: len(each[0]))
-    renamed, missing = book.options.columns or {}, missing or list(required)
+    renamed, missing = document.options.columns or {}, missing or list(required)
     wanted = " and ".join(
         repr(renamed[usual])
         if usual in renamed
@@ -88,21 +94,21 @@ def no_header(book: Book, required: Sequence[Column]) -> InputError:
     )
 
 
-def _header(book: Book, page: Page, line: int) -> Header:
+def _header(document: Document, page: Page, line: int) -> Header:
     above = next((row for n in (1, 2) if any(row := page.head.get(line - n, []))), [])
     below = next((row for n in (1, 2) if any(row := page.head.get(line + n, []))), [])
-    return Header(page.head[line], above, below, book.options.columns or {})
+    return Header(page.head[line], above, below, document.options.columns or {})
 
 
 def _shown(page: Page, cells: list[str]) -> str:
     return repr((page.separator or ",").join(cells)[:80])
 
 
-def _layout(book: Book, page: Page, line: int) -> Layout:
-    header, rows = _header(book, page, line), page.below(line)
+def _layout(document: Document, page: Page, line: int) -> Layout:
+    header, rows = _header(document, page, line), page.below(line)
     rows = rows.keep(rows.filled())
     title = " ".join(cell for n, cells in page.head.items() if n < line for cell in cells if cell)
-    layout = Layout(book, page, line, header, title, rows, {})
+    layout = Layout(document.name, document.options, page, line, header, title, rows, {})
     count = len(rows.lines)
     while count and _is_footnote(cells := rows.row(count - 1)):
         count -= 1

@@ -24,7 +24,7 @@ _PERIODS = {
 TENOR = rf"[ -]?({'|'.join(_PERIODS)})"
 
 
-class Figures(NamedTuple):
+class Numerals(NamedTuple):
     """Cells without their signs, and what each sign said."""
 
     texts: arrow.Strings
@@ -34,28 +34,28 @@ class Figures(NamedTuple):
     years: np.ndarray | None = None
 
 
-def split(cells: arrow.Strings, kind: str) -> Figures:
+def split(cells: arrow.Strings, kind: str) -> Numerals:
     powers = np.zeros(len(cells), int)
     if _plain(cells) is not None:
-        return Figures(cells, powers)
+        return Numerals(cells, powers)
     if not arrow.all(arrow.string_is_ascii(cells)).as_py():
         cells = arrow.replace_substring(arrow.utf8_normalize(cells, "NFKC"), "−", "-")
     # Spreadsheets put an apostrophe before a figure to keep it as text.
     cells = arrow.utf8_ltrim(cells, "'")
     if kind == "age":
-        return Figures(arrow.replace_substring_regex(cells, r"(\d) ?\+$", r"\1"), powers)
+        return Numerals(arrow.replace_substring_regex(cells, r"(\d) ?\+$", r"\1"), powers)
     if kind == "tenor":
         years = np.ones((2, len(cells)))
         for spelling, fraction in _PERIODS.items():
             years[:, arrow.matching(cells, rf"\d[ -]?({spelling})$")] = np.array(fraction)[:, None]
-        return Figures(
+        return Numerals(
             arrow.replace_substring_regex(cells, rf"(?i)(\d){TENOR}$", r"\1"), powers, years
         )
     if arrow.matching(cells, ending := rf" *({'|'.join(_SIGNS)})$").any():
         for sign, unit in _SIGNS.items():
             powers[arrow.matching(cells, f"{sign}$")] = UNITS[unit]
         cells = arrow.replace_substring_regex(cells, f"(?i){ending}", "")
-    return Figures(cells, powers)
+    return Numerals(cells, powers)
 
 
 def is_number(texts: arrow.Strings, mark: str) -> np.ndarray:

@@ -13,7 +13,8 @@ from vajax.io.tables.frames import frame_page, parquet_page
 from vajax.io.tables.numbers import DECIMAL_MARKS, UNITS
 from vajax.io.tables.text import as_text, read_bytes
 from vajax.io.tables.workbook import workbook_pages
-from vajax.numerics.checks import InputError, require_choice, require_type
+from vajax.numerics.arguments import require_choice, require_choice_if_given, require_type
+from vajax.numerics.errors import InputError
 
 
 class DataFrame(Protocol):
@@ -43,8 +44,7 @@ class Options:
         for name, heading in (self.columns or {}).items():
             require_type("a key of columns", name, str, '"age"')
             require_type(f"columns[{name!r}]", heading, str, '"Alter"')
-        if self.unit is not None:
-            require_choice("unit", self.unit, UNITS)
+        require_choice_if_given("unit", self.unit, UNITS)
         if self.decimal not in (None, *DECIMAL_MARKS):
             raise InputError(f'decimal = {self.decimal!r} is not valid: give "." or ",".')
 
@@ -60,7 +60,7 @@ def name_of(source: object) -> str:
     return f"SOA table {source}" if type(source) is int else type(source).__name__
 
 
-class Book:
+class Document:
     """A source, opened: its `pages`, and its `text` if it is a text file."""
 
     def __init__(self, source: Source, options: Options) -> None:

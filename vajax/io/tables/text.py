@@ -6,7 +6,8 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from vajax.numerics.checks import InputError, require_type
+from vajax.numerics.arguments import require_type
+from vajax.numerics.errors import InputError
 
 FilePath = str | os.PathLike[str]
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from vajax.io.tables.cells import LARGEST_UNPACKED, MOST_TITLE_LINES, Cells, Page, gather
 from vajax.io.tables.text import damage, require_size
-from vajax.numerics.checks import InputError
+from vajax.numerics.errors import InputError
 
 #: Stands for a formula whose result the workbook does not hold.
 UNCALCULATED = "#UNCALCULATED"

@@ -1,10 +1,15 @@
-"""Modules as plain data, for records that people read."""
+"""What a stored result says of its origin."""
 
 import dataclasses
+from importlib import metadata
 from typing import Any
 
 import equinox as eqx
 import numpy as np
+
+
+def own_version() -> str:
+    return metadata.version("vajax-annuities")
 
 
 def described(value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The one layer under every reader of tables: any source to checked columns."""
+"""The rows under a header, as checked columns."""
 
 import re
 from collections.abc import Sequence
@@ -8,9 +8,8 @@ import numpy as np
 
 from vajax.io.tables.columns import Column, Heading, squeezed
 from vajax.io.tables.convert import Strip, convert
-from vajax.io.tables.layout import Layout, find_layout
-from vajax.io.tables.source import Book, Options, Source
-from vajax.numerics.checks import InputError
+from vajax.io.tables.layout import Layout
+from vajax.numerics.errors import InputError
 
 
 class Fault(NamedTuple):
@@ -21,7 +20,7 @@ class Fault(NamedTuple):
     cause: str
 
 
-class Table(NamedTuple):
+class Records(NamedTuple):
     """Columns of decimals, years, days (datetime64) or text, and the line of each row."""
 
     columns: dict[Column, np.ndarray]
@@ -35,11 +34,11 @@ class Table(NamedTuple):
     def place(self, i: int | np.integer) -> str:
         return self.layout.page.place(self.lines[i])
 
-    def keep(self, rows: np.ndarray) -> "Table":
+    def keep(self, rows: np.ndarray) -> "Records":
         columns = {column: values[rows] for column, values in self.columns.items()}
         return self._replace(columns=columns, lines=self.lines[rows], layout=self.layout.keep(rows))
 
-    def sorted_by(self, key: Column) -> "Table":
+    def sorted_by(self, key: Column) -> "Records":
         """In increasing order of a column whose values must not repeat."""
         table = self.keep(np.argsort(self.columns[key], kind="stable"))
         keys = table.columns[key]
@@ -53,22 +52,12 @@ class Table(NamedTuple):
         return table
 
 
-def read_table(
-    source: Source, columns: Sequence[Column], options: Options, *, collect: bool = False
-) -> Table:
-    """The wanted columns of a table. Other columns and the lines above the header are ignored.
+def read_columns(layout: Layout, columns: Sequence[Column], *, collect: bool = False) -> Records:
+    """The wanted columns of a table. Others are ignored.
 
     With `collect`, bad cells are listed in `faults` and left as NaN, NaT or "". What is wrong with
     the table as a whole raises `InputError` either way.
     """
-    options.allow_columns([column.headings[0] for column in columns])
-    layout = find_layout(Book(source, options), columns)
-    warn_of_near_misses(layout, columns)
-    return read_columns(layout, columns, collect=collect)
-
-
-def read_columns(layout: Layout, columns: Sequence[Column], *, collect: bool = False) -> Table:
-    """As `read_table`, for a reader that has looked at the header before choosing its columns."""
     headings = {}
     for column in columns:
         name = layout.header.renamed.get(column.headings[0])
@@ -81,7 +70,7 @@ def read_columns(layout: Layout, columns: Sequence[Column], *, collect: bool = F
     if not collect:
         require_even_rows(layout)
     strips = [strip_of(layout, column, heading) for column, heading in headings.items()]
-    results = convert(strips, layout.book.options, layout.page.separator)
+    results = convert(strips, layout.options, layout.page.separator)
     faults = [Fault(line, "", cause) for line, cause in layout.ragged.items()]
     ragged = np.isin(lines, list(layout.ragged))
     for strip, result, heading in zip(strips, results, headings.values(), strict=True):
@@ -91,7 +80,7 @@ def read_columns(layout: Layout, columns: Sequence[Column], *, collect: bool = F
                 raise InputError(f"{strip.quote(i)} {result.cause(i)}")
             cause = f"{strip.cells[i].as_py()[:40]!r} {result.cause(i)}"
             faults.append(Fault(int(lines[i]), heading.text, cause))
-    return Table(
+    return Records(
         {column: result.values for column, result in zip(headings, results, strict=True)},
         lines,
         frozenset(column for column, result in zip(headings, results, strict=True) if result.bare),

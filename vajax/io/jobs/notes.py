@@ -1,0 +1,36 @@
+"""What a job's data leave to be assumed."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from vajax.contracts.contract import Contract
+from vajax.models.market import Market
+from vajax.mortality.extended import Extended
+from vajax.mortality.table import LifeTable
+from vajax.mortality.wrapper import Wrapper
+
+
+def years_left(contract: Contract | None) -> float:
+    return float(np.max(getattr(contract, "term", 0.0))) - getattr(contract, "duration", 0.0)
+
+
+def extrapolations(contract: Contract | None, market: Market) -> Iterator[str]:
+    """Notes on data that end before the contract does."""
+    term, curve = years_left(contract), market.curve
+    if len(times := np.asarray(curve.times)) > 1 and term > times[-1]:
+        yield (
+            f"The curve ends at {times[-1]:.3g} years and the contract runs for {term:g}: "
+            f"later rates are extrapolated ({curve.extrapolation})."
+        )
+    life = getattr(contract, "life", None)
+    table = getattr(life, "mortality", None)
+    while isinstance(table, Wrapper) and not isinstance(table, Extended):
+        table = table.table
+    if life is not None and isinstance(table, LifeTable):
+        end = table.first_age + len(table.qx)
+        if float(life.age) + term > end and np.asarray(table.qx)[-1] < 1:
+            yield (
+                f"The life table ends at age {end - 1}, before the contract does: "
+                f"everyone who reaches {end} is taken to die within the year."
+            )

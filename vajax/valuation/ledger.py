@@ -1,0 +1,78 @@
+"""`ledger`: one scenario of a policy, period by period."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vajax.contracts import projection
+from vajax.contracts.annuity import Policy, VariableAnnuity
+from vajax.contracts.projection import by_date
+from vajax.models.market import Market
+from vajax.numerics.arguments import as_floats, require_type
+from vajax.numerics.errors import InputError
+from vajax.numerics.guards import guarded
+from vajax.numerics.ranges import Range
+from vajax.numerics.rules import enforce, nan_unless, range_rule
+from vajax.numerics.table import Table
+from vajax.numerics.tracing import replace
+from vajax.valuation.cash_flows import flows_by_period
+from vajax.valuation.verbs import choose_engine
+
+_RETURN = Range(-1, 4, "a return over one period", decimal=True)
+_MOVEMENTS = ("growth", "fees", "charges", "withdrawals", "premiums")
+
+
+def ledger(policy: Policy, market: Market, returns: Any = None) -> Table:
+    """One scenario, period by period, with rates that follow today's forwards.
+
+    `returns` are the fund's over each period before fees, as decimals; by default it earns its
+    forward. For a policy that stays in force, `opening` plus the movements `growth`, `fees`,
+    `charges`, `withdrawals`, `premiums` and any `top_ups` is `closing`. Then come each rider's
+    base, the chance `in_force`, and the insurer's flows, weighted by that chance, with names that
+    end in `_flow`.
+    """
+    require_type("policy", policy, Policy, "VariableAnnuity(premium=100.0, term=10)")
+    choose_engine(policy, market, None)
+    annuity = policy.annuity
+    if (reason := annuity.why_not_simulated()) is not None:
+        raise InputError(
+            f"No ledger follows this policy: {reason}. Give it a GMWB schedule instead."
+        )
+    valid: Any = 1.0
+    if returns is not None:
+        returns, count = as_floats(returns), len(annuity.dates) - 1
+        if not isinstance(returns, Array) or returns.shape not in ((), (count,)):
+            raise InputError(
+                f"returns has shape {np.shape(returns)}: give one number, or one for each of the "
+                f"policy's {count} periods."
+            )
+        enforce([rule := range_rule("returns", returns, _RETURN)])
+        valid = nan_unless(rule.holds)
+    return guarded(_ledger(annuity, market, returns), policy, market, returns, valid=valid)
+
+
+@eqx.filter_jit
+def _ledger(policy: VariableAnnuity, market: Market, returns: Array | None) -> Table:
+    market = replace(market, rates=None)
+    paths = projection.forward_paths(policy, market)
+    growth = None if returns is None else 1 + returns + jnp.zeros(len(paths.times) - 1)
+    result = projection.project(policy, paths, market, growth)
+    flows, riders = (
+        flows_by_period(policy, result),
+        zip(policy.riders, result.after.riders, strict=True),
+    )
+    columns = {
+        "time": paths.times[1:],
+        "opening": result.before.account,
+        **{name: result.flows.movements.get(name, 0.0) for name in _MOVEMENTS},
+        **{name: x for name, x in result.flows.movements.items() if name not in _MOVEMENTS},
+        "closing": result.after.account,
+        **{f"{rider.name}_base": rider.value(jax.tree.map(by_date, own)) for rider, own in riders},
+        "in_force": flows["in_force"],
+        **{f"{name}_flow": flows[name] for name in (*policy.part_names, "net")},
+    }
+    return Table.of({name: jnp.ravel(column) for name, column in columns.items()})
