@@ -1,4 +1,4 @@
-"""The cache is a setting of the whole process, so these tests start their own."""
+"""The cache is a setting of the whole process, so tests of the command start their own."""
 
 import json
 import os
@@ -6,6 +6,10 @@ import subprocess
 import sys
 
 import pytest
+from helpers import black_scholes
+
+import vajax as vx
+from vajax.numerics import programs, tuning
 
 PUT = """
 market = { spot = 100, curve = { flat = 0 }, equity = { model = "black-scholes", sigma = 0.2 } }
@@ -45,3 +49,45 @@ def test_a_second_run_compiles_nothing(tmp_path):
 
 def test_an_unusable_folder_is_no_obstacle(tmp_path):
     assert value_a_put(tmp_path, XDG_CACHE_HOME=tmp_path / "put.toml" / "cache") == ""
+
+
+@pytest.fixture
+def fresh_run(tmp_path, monkeypatch):
+    """Prices as a new process would, and gives the value and the number of programs traced."""
+    traced, trace = [], programs._traced
+    monkeypatch.setattr(programs, "_FOLDER", [tmp_path])
+    monkeypatch.setattr(programs, "_traced", lambda *given: traced.append(1) or trace(*given))
+
+    def run(option, market):
+        monkeypatch.setattr(tuning, "_KEPT", {})
+        traced.clear()
+        engine = vx.MonteCarlo(1024, 1, control_variates=False, conditional=True)
+        return float(vx.price(option, market, engine).value), len(traced)
+
+    return run
+
+
+def test_a_program_is_traced_again_only_if_it_differs_or_is_damaged(fresh_run, tmp_path):
+    def exact(option, sigma):
+        return pytest.approx(float(vx.price(option, black_scholes(sigma)).value))
+
+    put, call = vx.Put(100.0, 1.0), vx.Call(100.0, 1.0)
+    assert fresh_run(put, black_scholes(0.2)) == (exact(put, 0.2), 1)
+    assert fresh_run(put, black_scholes(0.3)) == (exact(put, 0.3), 0)
+    (path,) = tmp_path.glob("*.program")
+    assert fresh_run(call, black_scholes(0.2)) == (exact(call, 0.2), 1)
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    path.write_bytes(data)
+    assert fresh_run(put, black_scholes(0.2)) == (exact(put, 0.2), 1)
+    assert fresh_run(put, black_scholes(0.2)) == (exact(put, 0.2), 0)
+
+
+class OwnPut(vx.Put):
+    pass
+
+
+def test_a_program_with_a_users_class_is_not_kept(fresh_run, tmp_path):
+    value, traced = fresh_run(OwnPut(100.0, 1.0), black_scholes(0.2, rate=0.0))
+    assert (value, traced) == (pytest.approx(7.9656, abs=5e-5), 0)
+    assert not list(tmp_path.iterdir())

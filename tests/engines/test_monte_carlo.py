@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -129,6 +131,44 @@ def test_grad_jvp_and_jit_agree_with_greeks():
     in_v0 = jax.jacfwd(lambda v0: vx.price(put, heston(STICKY, v0=v0), engine).value)(0.09)
     assert in_v0 == approx(greeks.gradient.equity.v0, rel=1e-5)
     assert jax.jit(vx.price)(put, market, engine).value == approx(greeks.value, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sobol", [False, True])
+def test_every_mode_of_autodiff_on_threads_equals_the_traced_loop(sobol):
+    policy, engine = vx.VariableAnnuity(100.0, 2, 0.01, vx.GMAB()), vx.MonteCarlo(8192, sobol=sobol)
+
+    def figures(x):
+        market = black_scholes(x[0], x[1])
+        result, flows = vx.price(policy, market, engine), vx.cash_flows(policy, market, engine)
+        return jax.numpy.stack([result.value, result.parts["fees"], flows.present["gmab"].sum()])
+
+    point = np.array([0.2, 0.03])
+    expected, direction = jax.jit(jax.jacfwd(figures))(point), np.array([1.0, -2.0])
+    assert_allclose(jax.jacfwd(figures)(point), expected, rtol=1e-4, atol=1e-6)
+    assert_allclose(jax.jacrev(figures)(point), expected, rtol=1e-4, atol=1e-6)
+    linear = jax.linearize(figures, point)[1]
+    for slopes in (linear(direction), jax.jit(linear)(direction)):
+        assert_allclose(slopes, expected @ direction, rtol=1e-4, atol=1e-6)
+    assert_allclose(jax.vjp(figures, point)[1](np.eye(3)[0])[0], expected[0], rtol=1e-4)
+
+
+class DoubleHeston(vx.Heston):
+    has_single_slopes = False
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("parameters", [SMOOTH, STICKY])
+def test_slopes_in_single_precision_are_far_within_the_sampling_error(parameters):
+    market, engine = hybrid(parameters, vol_rate=-0.1), vx.MonteCarlo(32_768)
+    double = dataclasses.replace(market, equity=DoubleHeston(**parameters))
+    ours, finer = vx.greeks(PUT, market, engine), vx.greeks(PUT, double, engine)
+    slopes, exact, errors = (
+        np.hstack(jax.tree.leaves(x.gradient)) for x in (ours, finer, finer.stderr)
+    )
+    print(np.max(abs(slopes - exact)[errors > 0] / errors[errors > 0]))
+    assert ours.value == approx(finer.value, rel=1e-6)
+    assert np.all(abs(slopes - exact) <= 0.05 * errors)
 
 
 @pytest.mark.slow

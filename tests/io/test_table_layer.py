@@ -28,6 +28,7 @@ NAME = Column(("name",), kind="text")
 
 
 def read_table(source, columns, options, collect=False):
+    options.allow_columns([column.headings[0] for column in columns])
     return read_columns(find_layout(Document(source, options), columns), columns, collect=collect)
 
 

@@ -7,7 +7,8 @@ from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from vajax.numerics import elementary, filon
+import vajax as vx
+from vajax.numerics import arrays, elementary, filon, keys
 from vajax.numerics.moments import Moments
 from vajax.numerics.noise import antithetic_noise, threefry
 from vajax.numerics.roots import first_zero
@@ -38,6 +39,48 @@ def test_complex_functions_and_their_derivatives(ours, theirs):
 def test_cos_sin_holds_for_many_turns():
     x = np.linspace(-1e4, 1e4, 5001)
     assert_allclose(jax.jit(elementary.cos_sin)(x), [np.cos(x), np.sin(x)], atol=1e-14)
+
+
+def test_quick_log_has_single_precision_and_hands_on_what_is_not_finite():
+    x = np.float32(np.r_[np.geomspace(1e-37, 1e37, 4001), 1 + np.linspace(-1e-3, 1e-3, 101)])
+    value, slope = jax.jit(lambda x: jax.jvp(elementary.quick_log, (x,), (x,)))(x)
+    assert_allclose(value, np.log(np.float64(x)), rtol=1e-6)
+    assert_allclose(slope, 1)
+    assert np.isnan(elementary.quick_log(jnp.array([np.nan, np.inf]))).all()
+
+
+def test_roots_and_their_slopes():
+    x = jnp.array([-1.0, 0.0, 1e-12, 4.0])
+    assert_allclose(jax.vmap(jax.grad(elementary.root))(x), [0, 0, 5e5, 0.25])
+    assert jax.grad(jax.grad(elementary.root))(4.0) == approx(-1 / 32)
+    assert jax.value_and_grad(elementary.inverse_root)(4.0) == approx([0.5, -1 / 16])
+
+
+@pytest.mark.parametrize("count", [50, 20_000])
+def test_interpolation_is_numpys(count):
+    nodes, values = np.array([0.5, 1, 3, 10]), np.array([2.0, -1, 0.5, 4])
+    x = np.r_[nodes, np.linspace(0, 12, count)]
+    ours, slopes = jax.jvp(lambda x: arrays.interpolated(x, nodes, values), (x,), (x * 0 + 1,))
+    assert_allclose(ours, np.interp(x, nodes, values), atol=1e-14)
+    # At a node, the slope is that of the piece which starts there.
+    assert_allclose(slopes[:3], np.diff(values) / np.diff(nodes))
+
+
+def test_together_keeps_each_arguments_shape():
+    one, table = arrays.together(jnp.exp, 0.0, np.ones((2, 3)))
+    assert (one.shape, one, table.shape, table[1, 2]) == ((), 1, (2, 3), approx(np.e))
+
+
+def test_a_key_is_the_same_however_it_is_given():
+    def bits(key):
+        return jax.random.key_data(keys.checked_key("key", key))
+
+    for key in (7, 7.0, np.int64(7), jax.random.key(7), jax.random.PRNGKey(7)):
+        assert bits(key).tolist() == [0, 7]
+    assert jax.jit(bits)(7).tolist() == [0, 7]
+    for wrong in (-1, 2**32, 0.5, True, "7", None, jax.random.split(jax.random.key(0))):
+        with pytest.raises(vx.InputError, match="key = "):
+            bits(wrong)
 
 
 def test_cholesky_of_a_singular_matrix():

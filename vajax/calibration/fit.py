@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,7 +25,7 @@ from vajax.numerics.guards import guarded
 from vajax.numerics.least_squares import Box
 from vajax.numerics.rules import nan_unless
 from vajax.numerics.tracing import frozen, known, replace
-from vajax.numerics.tuning import tuned
+from vajax.numerics.tuning import tuned_for_small_arrays
 
 _SURFACES: dict[type, Any] = {
     VolQuotes: Surface,
@@ -129,7 +130,7 @@ def calibrate(
     if isinstance(quotes, SwaptionQuotes):
         held, limits = _of_rates(held) | held, _of_rates(limits) | limits
     selection, box = select(market, surface.models, held, limits)
-    problem = _Problem(market, surface, checked_weights(weights, quotes.shape))
+    problem = _Problem(market, surface, checked_weights(weights, quotes.shape), weights is None)
     fit = _fit(problem, selection, box, optimiser, jnp.asarray(max_steps), surface.method(market))
     if (rmse := known(fit.rmse)) is not None and not np.isfinite(rmse):
         raise InputError(
@@ -156,21 +157,35 @@ class _Problem(NamedTuple):
     market: Market
     surface: Surface | SwaptionSurface | InflationSurface
     weights: Array
+    is_unweighted: bool
 
 
-@tuned
+@eqx.filter_custom_jvp
+def _errors_found(errors: Array, surface: Any, market: Market) -> Array:
+    """The search's own last errors, so that the pricer compiles again only for a derivative."""
+    return errors
+
+
+@_errors_found.def_jvp
+def _errors_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    errors, slope = eqx.filter_jvp(lambda s, market: s.errors(market), primals[1:], tangents[1:])
+    return errors, jnp.zeros_like(errors) if slope is None else slope
+
+
+@tuned_for_small_arrays
 def _fit(
     problem: _Problem, selection: Selection, box: Box, optimiser: Any, max_steps: Any, method: str
 ) -> Calibration:
     arrays, rest = eqx.partition(problem, eqx.is_inexact_array)
     rest_arrays, rest = eqx.partition(rest, eqx.is_array)
 
+    @jax.jit
     def residuals(x: Array, data: Any) -> Array:
-        market, surface, weights = eqx.combine(*data, rest)
+        market, surface, weights, _ = eqx.combine(*data, rest)
         errors = surface.errors(selection.put(market, x))
         return (jnp.sqrt(weights / weights.mean()) * errors).ravel()
 
-    market, surface, weights = problem
+    market, surface, weights, is_unweighted = problem
     box = selection.feasible(market, box)
     guess = selection.guess(market, surface.guess(market))
     starts = box.clip(jnp.stack([selection.get(market), guess]))
@@ -185,7 +200,10 @@ def _fit(
     valid = validity(market, surface.quotes) * nan_unless(jnp.isfinite(solution.cost))
     valid *= weights_validity(weights)
     fitted = selection.put(market, valid * x)
-    errors = surface.errors(fitted)
+    if is_unweighted:
+        errors = _errors_found(valid * solution.residuals.reshape(weights.shape), surface, fitted)
+    else:
+        errors = surface.errors(fitted)
     return Calibration(
         market=fitted,
         residuals=errors,

@@ -86,7 +86,7 @@ def _fit(market: Market, quotes: VolQuotes, weights: Array, terms: Array, smile:
     starts = box.clip(_starts(frozen(points)))
     negligible = negligible_squares(len(smile))
     solution = least_squares.levenberg_marquardt(
-        _residuals, starts, box, frozen(points), _MOST_STEPS, negligible
+        jax.jit(_residuals), starts, box, frozen(points), _MOST_STEPS, negligible
     )
     valid = validity(market, quotes) * nan_unless(jnp.isfinite(solution.cost))
     valid *= weights_validity(weights)

@@ -7,9 +7,11 @@ from pathlib import Path
 
 import jax
 
+from vajax.numerics.programs import keep_programs_in
+
 
 def keep_compiled_code() -> None:
-    """Turn on JAX's persistent cache. Without a usable folder, runs just compile afresh."""
+    """Turn on JAX's cache and ours. Without a usable folder, runs just compile afresh."""
     if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         try:
             folder = _user_cache() / "vajax"
@@ -18,6 +20,8 @@ def keep_compiled_code() -> None:
         except (OSError, RuntimeError):
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
+    if (chosen := Path(jax.config.jax_compilation_cache_dir)).is_absolute():  # type: ignore[attr-defined]
+        keep_programs_in(chosen)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 

@@ -26,6 +26,7 @@ from vajax.models.simulation import Simulation
 from vajax.numerics.moments import Moments
 from vajax.numerics.noise import pair_means
 from vajax.numerics.tracing import replace
+from vajax.numerics.tuning import tuned
 
 
 def price_block(job: SimulationJob, number: Array) -> tuple[Moments]:
@@ -60,9 +61,9 @@ def variable_count(job: SimulationJob) -> int:
     return _shape_of_means(job).shape[-1]
 
 
-@eqx.filter_jit
+@tuned
 def _shape_of_means(job: SimulationJob) -> Array:
-    # Under jit only to trace once for each kind of job.
+    # Compiled only to trace once for each kind of job.
     return jnp.zeros(eqx.filter_eval_shape(price_block, job, jnp.int32(0))[0].mean.shape)
 
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from vajax.models.equity import EquityStep
 from vajax.models.heston_transform import Parameters
-from vajax.numerics.elementary import decay_integral, floored, quick_log, root, single
+from vajax.numerics.elementary import decay_integral, floored, quick_log, quotient, root, single
 from vajax.numerics.noise import Noise
 from vajax.numerics.tracing import junction, plus_slope, with_slope_of
 
@@ -112,7 +112,7 @@ def step(variance: Array, constants: Constants, noise: Noise, spare: Noise) -> E
     # Far from zero, v' is the square of a normal whose mean is √centre.
     centre = root(junction(mean**2 - xi**2 * spread / 2))
     far_enough = centre > math.sqrt(1 - _SWITCH / 2) * mean
-    width = junction(spread / (2 * jnp.where(far_enough, mean + centre, -(mean**2))))
+    width = junction(quotient(spread, 2 * jnp.where(far_enough, mean + centre, -(mean**2))))
     # The sign carries the choice, which saves storing it.
     quadratic = width >= 0
     linear = junction(centre * width)

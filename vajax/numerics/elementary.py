@@ -58,18 +58,21 @@ def mean_decay(x: Array) -> Array:
     small = _is_small(x)
     large = jnp.where(small, 1, x)
     series = horner(_DECAY_SERIES, jnp.where(small, x, 0))
-    return _quotient(jnp.where(small, series, 1 - exp(-large)), large)
+    return quotient(jnp.where(small, series, 1 - exp(-large)), large)
 
 
 @jax.custom_jvp
-def _quotient(top: Array, bottom: Array) -> Array:
-    """A true division, which XLA stores where it would repeat cheaper work in every consumer."""
+def quotient(top: Array, bottom: Array) -> Array:
+    """A true division, which XLA stores where it would repeat cheaper work in every consumer.
+
+    Its derivative does not square the divisor, which could overflow in single precision.
+    """
     return top / bottom
 
 
-@_quotient.defjvp
+@quotient.defjvp
 def _quotient_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
-    value = _quotient(*primals)
+    value = quotient(*primals)
     return value, (tangents[0] - value * tangents[1]) * reciprocal(primals[1])
 
 
@@ -83,7 +86,7 @@ def log1p_ratio(x: Array) -> Array:
     small = _is_small(x)
     large = jnp.where(small, 1, x)
     series = horner(_LOG_SERIES, jnp.where(small, x, 0))
-    return _quotient(jnp.where(small, series, log(1 + large)), large)
+    return quotient(jnp.where(small, series, log(1 + large)), large)
 
 
 def single(x: Array) -> Array:
@@ -93,7 +96,7 @@ def single(x: Array) -> Array:
 
 @jax.custom_jvp
 def quick_log(x: Array) -> Array:
-    """The logarithm of a positive number to single precision, three times as fast as XLA's."""
+    """The logarithm of a positive number, good to six digits and three times as fast as XLA's."""
     bits = lax.bitcast_convert_type(single(x), jnp.int32) - _ROOT_HALF_BITS
     fraction = lax.bitcast_convert_type((bits & 0x7FFFFF) + _ROOT_HALF_BITS, jnp.float32) - 1
     # The bits of infinity and NaN would pass for numbers, so 0·x hands them on.

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-#: (parameters, data) to a flat array of weighted residuals.
+#: (parameters, data) to a flat array of weighted residuals. Under `jax.jit` it is traced once.
 Residuals = Callable[[Array, Any], Array]
 
 CONVERGED, STEP_LIMIT, STALLED = range(3)
@@ -32,6 +32,7 @@ class Box(NamedTuple):
 
 class Solution(NamedTuple):
     x: Array
+    residuals: Array
     cost: Array
     steps: Array
     status: Array
@@ -39,15 +40,21 @@ class Solution(NamedTuple):
 
 class _Point(NamedTuple):
     x: Array
+    residuals: Array
     cost: Array
     gradient: Array
     curvature: Array
+
+    @classmethod
+    def unknown(cls, residuals: Residuals, x: Array, data: Any) -> "_Point":
+        nothing = jnp.zeros_like(jax.eval_shape(residuals, x, data))
+        return cls(x, nothing, jnp.array(jnp.inf), jnp.zeros_like(x), jnp.eye(len(x)))
 
 
 def _point(residuals: Residuals, x: Array, data: Any) -> _Point:
     jacobian, r = jax.jacfwd(lambda x: (residuals(x, data),) * 2, has_aux=True)(x)
     usable = jnp.isfinite(r).all() & jnp.isfinite(jacobian).all()
-    return _Point(x, jnp.where(usable, r @ r / 2, jnp.inf), r @ jacobian, jacobian.T @ jacobian)
+    return _Point(x, r, jnp.where(usable, r @ r / 2, jnp.inf), r @ jacobian, jacobian.T @ jacobian)
 
 
 def _solve_free(matrix: Array, vector: Array, free: Array) -> Array:
@@ -110,11 +117,12 @@ def levenberg_marquardt(
         )
         return point, damping, scale, count + 1, status
 
-    size = starts.shape[1]
-    unknown = _Point(starts[0], jnp.array(jnp.inf), jnp.zeros(size), jnp.eye(size))
-    state = unknown, jnp.array(1e-2), jnp.ones(size), jnp.array(0), jnp.array(_RUNNING)
+    unknown = _Point.unknown(residuals, starts[0], data)
+    state = unknown, jnp.array(1e-2), jnp.ones(starts.shape[1]), jnp.array(0), jnp.array(_RUNNING)
     point, _, _, count, status = lax.while_loop(lambda s: s[-1] == _RUNNING, iterate, state)
-    return Solution(point.x, point.cost, jnp.maximum(count - len(starts), 0), status)
+    return Solution(
+        point.x, point.residuals, point.cost, jnp.maximum(count - len(starts), 0), status
+    )
 
 
 def _room(x: Array, box: Box) -> tuple[Array, Array]:
@@ -175,11 +183,10 @@ def gradient_descent(
 
     starts = jax.scipy.special.logit(jnp.clip((starts - box.lower) / width, 1e-9, 1 - 1e-9))
     start = starts[jnp.nanargmin(lax.map(log_cost, starts))]
-    size = len(start)
-    unknown = _Point(bounded(start), jnp.array(jnp.inf), jnp.zeros(size), jnp.eye(size))
+    unknown = _Point.unknown(residuals, bounded(start), data)
     state = start, optimiser.init(start), unknown, jnp.array(0), jnp.array(_RUNNING)
     _, _, best, count, status = lax.while_loop(lambda s: s[-1] == _RUNNING, iterate, state)
-    return Solution(best.x, best.cost, count, status)
+    return Solution(best.x, best.residuals, best.cost, count, status)
 
 
 def following_data(residuals: Residuals, x: Array, box: Box, data: Any) -> Array:
