@@ -24,12 +24,50 @@ GROUPS = {
     "plot": "Plots",
     "numerics": "Tables and errors",
 }
+#: Classes that verbs make, and the attributes that are kept for good. "*" is every field.
+RESULTS = {
+    "Backtest": "* summary attribution pnl running_pnl holdings liability method_error "
+    "with_strategies",
+    "BadRows": "",
+    "Book": "* take",
+    "BookValuation": "*",
+    "Calibration": "* status at_bounds",
+    "CashFlows": "*",
+    "Consistency": "passed failures level",
+    "FairFee": "*",
+    "Greeks": "*",
+    "LocalVolFit": "*",
+    "Losses": "* mean value_at_risk cte",
+    "Paths": "times index discount volatility_state rate_factors others",
+    "Scenarios": "* blocks",
+    "Table": "names rows",
+    "Valuation": "*",
+    "VolSurface": "* rmse vol forward",
+}
+#: The methods that are kept for good, of classes that users make. Subclasses have them too.
+METHODS = {
+    "ARARCH": "forecast mortality_at_risk",
+    "Assumptions": "policy",
+    "CIRPlusPlus": "shift sample_factor conditional_survival",
+    "Equity": "cumulant calibration_bounds initial_state step diffusion state_nodes vega",
+    "Lapses": "multiplier",
+    "LeeCarter": "forecast mortality_at_risk",
+    "Life": "survival sample_survival",
+    "LocalVol": "vol",
+    "Market": "forward",
+    "Mortality": "survival cohort_survival sample_survival",
+    "MortalityHistory": "ages years",
+    "PiecewiseBlackScholes": "from_implied_vols",
+    "TimeSeries": "joined",
+    "YieldCurve": "flat from_zero_rates from_par_yields smith_wilson discount zero_rate "
+    "forward_rate",
+}
 INTRODUCTION = """# API reference
 
-These names, under `import vajax as vx`, are the public interface, with the attributes and methods
-that the manual describes. A result's row lists its attributes: results come from the verbs, and
-their constructors may change, as may anything imported from a submodule. `help(vx.name)` gives the
-whole docstring, with units and dynamics. `python docs/write_api.py` writes this page.
+This is the public interface, under `import vajax as vx`, with what the manual says of each verb's
+result. A class's arguments are also its attributes. A class shown without arguments comes from a
+verb. Any other attribute, and anything imported from a submodule, may change. `help(vx.name)` gives
+the whole docstring, with units and dynamics. `python docs/write_api.py` writes this page.
 """
 
 
@@ -44,15 +82,31 @@ def _arguments(thing: Any) -> Iterator[str]:
         if given.kind is given.KEYWORD_ONLY and not starred:
             starred = True
             yield "*"
-        if not name.startswith("_"):
+        if not name.startswith("_") and name != "self":
             yield name + _default(given.default).replace("<factory>", "...")
 
 
+def _call(name: str, thing: Any) -> str:
+    return f"`{name}({', '.join(_arguments(thing))})`"
+
+
+def _members(name: str, kind: Any) -> Iterator[str]:
+    names = (RESULTS | METHODS).get(name, "").split()
+    fields = [x.name for x in dataclasses.fields(kind) if x.name[0] != "_"] if names else []
+    for member in (x for given in names for x in (fields if given == "*" else [given])):
+        is_method = member not in fields and inspect.isroutine(found := getattr(kind, member))
+        yield _call(member, found) if is_method and callable(found) else f"`{member}`"
+
+
 def _row(name: str, thing: Any) -> str:
-    has_arguments = dataclasses.is_dataclass(thing) or inspect.isfunction(thing)
-    call = f"{name}({', '.join(_arguments(thing))})" if has_arguments else name
+    if name.rpartition(".")[2] != thing.__name__:
+        return f"| `{name}` | Another name for `{thing.__name__}`. |"
+    is_made_by_users = name not in RESULTS and name != "InputError"
     summary = inspect.cleandoc(thing.__doc__).split("\n\n")[0].replace("\n", " ")
-    return f"| `{call}` | {summary.replace('|', '&#124;')} |"
+    if members := ", ".join(_members(name, thing)):
+        summary += f" Has {members}."
+    shown = _call(name, thing) if is_made_by_users else f"`{name}`"
+    return f"| {shown} | {summary.replace('|', '&#124;')} |"
 
 
 def text() -> str:

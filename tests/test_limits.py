@@ -1,4 +1,4 @@
-"""The limits of docs/limits.md. Those on tables and XML are tested with the readers."""
+"""The limits of docs/reference/limits.md. Those on tables and XML are tested with the readers."""
 
 import functools
 

@@ -93,6 +93,7 @@ from vajax.mortality.makeham import Makeham
 from vajax.mortality.scale import ImprovementScale
 from vajax.mortality.table import LifeTable
 from vajax.numerics.errors import InputError
+from vajax.numerics.records import VERSION as _VERSION
 from vajax.numerics.table import Table
 from vajax.numerics.tails import Losses
 from vajax.plot.report import write_report
@@ -111,6 +112,7 @@ from vajax.valuation.implied import implied_vol
 from vajax.valuation.ledger import ledger
 from vajax.valuation.verbs import greeks, price
 
+__version__ = _VERSION
 GMMB = GMAB
 
 __all__ = [
@@ -250,3 +252,8 @@ __all__ = [
     "write_report",
     "write_scenarios",
 ]
+
+
+def __dir__() -> list[str]:
+    """Completion offers the public interface, and not the layers behind it."""
+    return [*__all__, "__version__"]

@@ -68,7 +68,7 @@ CHECKS = [
 def unmatched() -> Iterator[str]:
     yield prose("""**Deelstra and Rayée (2013)** do not give their July 2007 curves or rate
         parameters, so their Tables 2 to 5 cannot be matched. Their smiles and correlations are
-        given, and [our local volatility reprices them](local-volatility.md#accuracy).
+        given, and [our local volatility reprices them](reference/real-data.md#local-volatility).
         `test_income` holds our GMIB to their payoff formula.""")
     yield prose("""**Van Haastrecht (2011)** is a set of slides, with formulas sketched and inputs
         missing, so none of its prices can be matched. His control variate's gains are
@@ -91,13 +91,6 @@ def tests() -> Iterator[str]:
 
 
 def files() -> Iterator[str]:
-    yield "Tests on these read their folder from `VAJAX_TEST_DATA`, and skip without it."
-    yield "\n".join(
-        [
-            "- [The AR-ARCH fit against `arch`](mortality-forecasts.md#checks-on-uk-data)",
-            "- [CIR++ on the South African pensioner table](mortality.md#the-papers-results)",
-            "- [The Treasury's par yields](curve-files.md#par-yields), and "
-            "[EIOPA's curves](curve-files.md#smith-wilson)",
-            "- [The S&P 500 hedging backtest](hedging.md#the-sp-500-2005-to-2020)",
-        ]
-    )
+    yield prose("""[Checks on real data](reference/real-data.md) has EIOPA's curves, Cboe's chains,
+        local volatility on the CAC 40, UK mortality beside `arch`, the South African pensioner
+        table, and a hedge of the S&P 500.""")

@@ -93,4 +93,5 @@ def levendis() -> Iterator[str]:
         both meanings of "at the money". Ours are higher on either, and we do not know why.""")
     yield table("Ours | Struck at the forward | Struck at spot", rows)
     yield prose("""Their option quotes are private, so the fit cannot be repeated. The orderings of
-        their guarantee prices are under [Mortality](mortality.md#the-papers-results).""")
+        their guarantee prices are under
+        [real data](reference/real-data.md#levendis-and-marés-guarantees).""")

@@ -139,8 +139,8 @@ def test_the_hedger_is_refitted_to_each_surface_once_it_is_known():
 @pytest.mark.slow
 def test_fifteen_years_of_the_sp500_week_by_week(data_folder, tmp_path):
     """The job and its figures are those in the manual."""
-    page = (Path(__file__).parents[2] / "docs" / "hedging.md").read_text("utf-8")
-    job = page.split("```toml\n")[1].split("```")[0]
+    page = (Path(__file__).parents[2] / "docs/reference/real-data.md").read_text("utf-8")
+    job = page.split("```toml\n")[-1].split("```")[0]
     for short, name in {
         "sp500": "yahoo_gspc_1927_2020",
         "vix": "cboe_vix_1990_2022",

@@ -33,7 +33,8 @@ vols = [[0.21, 0.19], [0.22, 0.2]]
 
 
 def test_the_documented_jobs_mean_what_they_say(saved):
-    page = (Path(__file__).parents[2] / "docs/jobs.md").read_text(encoding="utf-8")
+    docs = Path(__file__).parents[2] / "docs"
+    page = "".join((docs / name).read_text("utf-8") for name in ("files.md", "reference/jobs.md"))
     blocks = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
     policy, fit = (vx.read_job(saved(block, "job.toml")) for block in blocks)
     riders = (vx.GMAB(vx.RollUp(0.01)), vx.GMDB(vx.Ratchet()))

@@ -14,6 +14,7 @@ from vajax.models.market import Market
 from vajax.numerics.arguments import require_choice
 from vajax.numerics.errors import InputError
 from vajax.numerics.least_squares import Box
+from vajax.numerics.ranges import Range
 from vajax.numerics.tracing import known, replace
 
 
@@ -85,6 +86,11 @@ def select(
         for field in fields
         for name, pair in getattr(market, field).calibration_bounds().items()
     }
+    if not limits:
+        raise InputError(
+            f"{type(getattr(market, main)).__name__} names no parameters to fit: give it a method "
+            "`calibration_bounds(self)` that maps each name to (lower, upper)."
+        )
     for name in fixed:
         require_choice("fixed", name, limits)
     for name, pair in bounds.items():
@@ -101,7 +107,7 @@ def select(
 
 
 def _checked_bounds(model: Calibratable, name: str, pair: Any, fixed: bool) -> tuple[float, float]:
-    allowed = model.parameter_ranges()[name]
+    allowed = model.parameter_ranges().get(name, Range(-np.inf, np.inf, "a number"))
     try:
         lower, upper = (float(edge) for edge in pair)
     except (TypeError, ValueError):

@@ -17,7 +17,7 @@ from vajax.io.jobs.saved_market import save_market
 from vajax.io.scenarios.reader import read_scenarios
 from vajax.io.tables.text import naming
 from vajax.numerics.errors import InputError
-from vajax.numerics.records import own_version
+from vajax.numerics.records import VERSION
 
 app = typer.Typer(
     add_completion=False,
@@ -33,7 +33,7 @@ _EngineName = Annotated[
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"vajax {own_version()}", flush=True)
+        print(f"vajax {VERSION}", flush=True)
         raise typer.Exit
 
 

@@ -76,6 +76,8 @@ class Equity(Calibratable):
 
     def expected_variance(self, state: Any, start: Array, end: Array) -> Array:
         """Roughly E[∫ variance dt] given the state. It shapes control variates and grids."""
+        if self.has("diffusion"):
+            return self.diffusion(state, start, start + _INSTANT)[0] ** 2 * (end - start)
         return 0.04 * (end - start)
 
     def vega(self, gradient: Any) -> Array:

@@ -21,7 +21,9 @@ _FEWEST_BEYOND = 10
 
 
 class ARARCH(ProjectedMortality):
-    """The model of Levendis and Maré (2022, section 4.2). At each age, with Y = Δ log m,
+    """The AR(1)-ARCH(1) model of Levendis and Maré (2022, section 4.2).
+
+    At each age, with Y = Δ log m,
 
         Y(t) = a + b Y(t − 1) + ε(t),   ε(t) = √(omega + gamma ε(t − 1)²) z(t),   z ~ N(0, 1).
 

@@ -13,7 +13,9 @@ from vajax.numerics.ranges import Range
 
 
 class LeeCarter(ProjectedMortality):
-    """The Lee-Carter model, with k = 0 in `last_year`:
+    """The Lee-Carter model, in which one random walk k moves every age's rate.
+
+    With k = 0 in `last_year`:
 
         log m(x, t) = log rates(x) + b(x) k(t),   k(t) = k(t − 1) + d + sigma z(t),   z ~ N(0, 1).
 

@@ -15,9 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vajax.numerics.arguments import (
-    as_floats,
-)
+from vajax.numerics.arguments import as_floats
 from vajax.numerics.errors import InputError
 from vajax.numerics.ranges import Range
 from vajax.numerics.rules import Rule, enforce, nan_unless, range_rule
@@ -61,9 +59,17 @@ class Checked(eqx.Module):
         for field in dataclasses.fields(self):
             if "range" in field.metadata:
                 _check_numeric(self, field)
+            elif _is_plain_number(field, value := getattr(self, field.name)):
+                # In a user's subclass. As an array it has a derivative, and compiles once.
+                object.__setattr__(self, field.name, as_floats(value))
         self.check_structure()
         if enforce(_own_rules(self)) and all(map(_is_sound, _children(self))):
             _SOUND[id(self)] = self
+
+
+def _is_plain_number(field: dataclasses.Field, value: Any) -> bool:
+    is_number = isinstance(value, float) or (type(value) is int and field.type in (float, "float"))
+    return is_number and not field.metadata.get("static") and "converter" not in field.metadata
 
 
 def _check_numeric(module: Checked, field: dataclasses.Field) -> None:

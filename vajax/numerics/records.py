@@ -1,15 +1,12 @@
 """What a stored result says of its origin."""
 
 import dataclasses
-from importlib import metadata
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-
-def own_version() -> str:
-    return metadata.version("vajax-annuities")
+VERSION = "0.1.0"
 
 
 def described(value: Any) -> Any:

@@ -35,8 +35,9 @@ def fan_chart(
 ) -> "Axes":
     """The median, in bands that hold 50%, 90% and 99% of the outcomes at each date.
 
-    For scenarios, give a `column`; the default is "index". For a mortality fit's `model`, give an
-    `age`: its death rate is forecast for `years`, 30 by default, after any observed `history`.
+    For scenarios, give a `column`, which is held whole in memory; the default is "index". For a
+    mortality fit's `model`, give an `age`: its death rate is forecast for `years`, 30 by default,
+    after any observed `history`.
     """
     kinds = Scenarios | ProjectedMortality
     require_type("source", source, kinds, "generate_scenarios(...) or fit_lee_carter(...).model")

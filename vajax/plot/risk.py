@@ -40,7 +40,8 @@ def greek_profile(
 
     The account moves with the index and guarantees stay fixed, so delta is the slope of the value.
     With `against="account"`, the levels and the axis are a policy's account instead. By default
-    they run from 50% to 150% of today's. A simulated profile has a 95% band.
+    they run from 50% to 150% of today's. A simulated profile has a 95% band. The contract is a
+    variable annuity with no mixed `fund`, an annuity option, or one put or call.
     """
     require_type("contract", contract, _Movable, "a VariableAnnuity, an annuity option or a Put")
     engine = choose_engine(contract, market, engine)

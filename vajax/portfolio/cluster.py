@@ -17,7 +17,7 @@ from typing import Any
 import jax
 
 from vajax.numerics.errors import InputError
-from vajax.numerics.records import own_version
+from vajax.numerics.records import VERSION
 from vajax.numerics.threads import usable_cores
 from vajax.portfolio.kernel import Figures
 from vajax.portfolio.valuer import Valuer
@@ -71,7 +71,7 @@ def on_cluster(
 
 def _setup() -> dict[str, Any]:
     """What must be the same on every worker for its figures to belong with ours."""
-    versions = {"vajax": own_version(), "jax": jax.__version__}
+    versions = {"vajax": VERSION, "jax": jax.__version__}
     return versions | {name: getattr(jax.config, name) for name in _SHARED_SETTINGS}
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from vajax.numerics.errors import InputError
-from vajax.numerics.records import own_version
+from vajax.numerics.records import VERSION
 from vajax.numerics.table import Table
 from vajax.numerics.tails import Losses, standard_error
 from vajax.portfolio.book import Book
@@ -96,7 +96,7 @@ def _record(valuer: Valuer) -> dict[str, Any]:
         # A key made from a small seed is a zero and then the seed.
         "seed": words[1] if len(words) == 2 and words[0] == 0 else words,
         "steps_per_year": valuer.engine.steps_per_year,
-        "vajax_version": own_version(),
+        "vajax_version": VERSION,
         "jax_version": jax.__version__,
         "fingerprint": valuer.fingerprint,
     }

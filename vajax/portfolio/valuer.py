@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from vajax.engines.monte_carlo import MonteCarlo
 from vajax.models.market import Market
-from vajax.numerics.records import described, own_version
+from vajax.numerics.records import VERSION, described
 from vajax.numerics.tuning import tuned
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.book import Book
@@ -75,7 +75,7 @@ class Valuer:
         """Changes with anything that could change a figure."""
         seed = np.asarray(jax.random.key_data(self.engine.key)).tolist()
         settings = [self.engine.paths, self.engine.steps_per_year, seed, self.greeks]
-        settings += [own_version(), jax.config.jax_enable_x64]  # type: ignore[attr-defined]
+        settings += [VERSION, jax.config.jax_enable_x64]  # type: ignore[attr-defined]
         digest = hashlib.sha256(
             json.dumps([described(self.market), described(self.assumptions), settings]).encode()
         )

@@ -32,7 +32,7 @@ from vajax.numerics.errors import InputError
 from vajax.numerics.keys import checked_seed
 from vajax.numerics.noise import Noise, antithetic_noise
 from vajax.numerics.ranges import POSITIVE_YEARS, VOLATILITY
-from vajax.numerics.records import described, own_version
+from vajax.numerics.records import VERSION, described
 from vajax.numerics.rules import require_static
 from vajax.numerics.threads import in_order
 from vajax.scenarios.sets import REAL_WORLD, RISK_NEUTRAL, Block, Scenarios, zero_rate_name
@@ -122,7 +122,7 @@ def generate_scenarios(
 
     model = {"market": market, "life": life, "inflation": inflation, "premia": premia}
     info = {
-        "vajax_version": own_version(),
+        "vajax_version": VERSION,
         "measure": RISK_NEUTRAL if premia is None else REAL_WORLD,
         "seed": seed,
         "antithetic": antithetic,

@@ -19,7 +19,7 @@ from vajax.numerics.arguments import require_type
 from vajax.numerics.checks import recheck
 from vajax.numerics.errors import InputError
 from vajax.numerics.files import whole_file
-from vajax.numerics.records import described, own_version
+from vajax.numerics.records import VERSION, described
 from vajax.numerics.tracing import is_eager
 
 _NAMES: dict[Any, dict[str, str]] = {
@@ -40,7 +40,7 @@ def save_market(market: Market, path: FilePath) -> None:
     recheck(market)
     lines = toml_lines({"version": FORMAT_VERSION, "market": _table(market)})
     with whole_file(Path(path).expanduser()) as draft:
-        heading = f"# A market saved by vajax {own_version()}."
+        heading = f"# A market saved by vajax {VERSION}."
         draft.write_text("\n".join([heading, *lines, ""]), "utf-8")
 
 
