@@ -9,7 +9,8 @@ JOBS = {
     "paths": "simulation",
     "efficiency": "simulation",
     "gradient": "simulation",
-    "compiling": "simulation",
+    "compiling": "compiling",
+    "first_calls": "compiling",
     "demo": "command",
     "calibration": "heston",
     "pde": "hybrid",
@@ -30,7 +31,7 @@ def main(names: list[str]) -> int:
         return max(run.returncode for run in runs)
     rows = list(getattr(importlib.import_module(f"benchmarks.{JOBS[names[0]]}"), names[0])())
     print(*rows, sep="\n")
-    return int(not all(row.is_met for row in rows))
+    return int(not all(getattr(row, "is_met", True) for row in rows))
 
 
 sys.exit(main(sys.argv[1:]))

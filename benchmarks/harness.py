@@ -64,6 +64,18 @@ class Limit:
         return f"{headline}\n    {self.detail}"
 
 
+@dataclass
+class Figure:
+    """One that is reported and has no target."""
+
+    job: str
+    figure: float
+    detail: str
+
+    def __str__(self) -> str:
+        return f"{self.job}: {self.figure:,.3g}\n    {self.detail}"
+
+
 def timed(job: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = jax.block_until_ready(job())

@@ -11,7 +11,7 @@ import QuantLib as ql
 
 import vajax as vx
 from benchmarks import peers
-from benchmarks.harness import Limit, Row, peak_megabytes, race, timed
+from benchmarks.harness import Figure, Limit, Row, peak_megabytes, race, timed
 from benchmarks.heston import PARAMETERS, RATE, heston_market
 
 PATHS, STEPS = 262_144, 180
@@ -76,7 +76,7 @@ def hybrid_market() -> vx.Market:
     return vx.Market(100.0, curve, vx.Heston(**PARAMETERS), rates, correlation)
 
 
-def gradient() -> Iterator[Limit]:
+def gradient() -> Iterator[Limit | Figure]:
     """A ratchet GMAB under Heston-Hull-White with 30 curve nodes. `greeks` gives gamma too."""
 
     def job(verb: Any, count: int) -> Any:
@@ -94,22 +94,7 @@ def gradient() -> Iterator[Limit]:
     detail = f"{peak_megabytes():,.0f} MB against {before:,.0f}"
     yield Limit("Ten times the paths, in memory", peak_megabytes() / before, 1.05, detail)
 
-
-def compiling() -> Iterator[Limit]:
-    """Compile time with thirty times the paths, and with ten times the steps."""
-    spent: list[float] = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda name, duration, **_: spent.append(duration * ("backend_compile" in name))
-    )
-
-    def seconds(paths: int, steps: int) -> float:
-        spent.clear()
-        vx.price(RATCHET, hybrid_market(), vx.MonteCarlo(paths, steps))
-        return sum(spent)
-
-    # The first call also compiles what all the others share.
-    seconds(1_000, 36)
-    base = seconds(20_000, 24)
-    for what, size in (("30 × paths", (600_000, 24)), ("10 × steps", (20_000, 240))):
-        more = seconds(*size)
-        yield Limit(f"Compile time at {what}", more / base, 1.3, f"{more:.1f} s against {base:.1f}")
+    slopes = jax.grad(lambda market: vx.price(RATCHET, market, vx.MonteCarlo(100_000)).value)
+    result = race(partial(slopes, hybrid_market()), job(vx.price, 100_000), 4)
+    detail = f"it works out the price first; compile {result.compile_time:.0f} s"
+    yield Figure("jax.grad of the price, in prices", result.ours / result.theirs, detail)

@@ -18,10 +18,13 @@ from vajax.models import transforms
 from vajax.models.black import black, intrinsic
 from vajax.models.equity import Equity
 from vajax.models.market import Market
-from vajax.numerics.elementary import TINY, floored
+from vajax.numerics.elementary import TINY, floored, horner
 from vajax.numerics.tracing import replace
+from vajax.numerics.tuning import tuned_for_small_arrays
 
 _SHORTEST, _LEAST_VARIANCE = 1 / 730, 1e-8
+#: By power and node, the cubics that are 1 at one of 0, 1, 2 and 3, and 0 at the others.
+_LAGRANGE = np.linalg.inv(np.vander(np.arange(4.0), increasing=True))
 
 
 class _Axis(eqx.Module):
@@ -40,14 +43,14 @@ class _Axis(eqx.Module):
         ends = self._stretched(self.first), self._stretched(self.last)
         return self.scale * jnp.sinh(jnp.linspace(*ends, self.count))
 
-    def cubic(self, x: Array) -> list[tuple[Array, Array]]:
-        """Four nodes, each with its weight in the cubic through them."""
+    def cubic(self, x: Array) -> tuple[Array, Array]:
+        """On a new first axis, four nodes and their weights in the cubic through them."""
         low, high = self._stretched(self.first), self._stretched(self.last)
         place = (self._stretched(x) - low) / (high - low) * (self.count - 1)
         start = jnp.clip(jnp.floor(place).astype(int) - 1, 0, self.count - 4)
-        a, b, c, d = (place - start - i for i in range(4))
-        weights = -b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6
-        return [(start + i, weight) for i, weight in enumerate(weights)]
+        four = (4, *[1] * x.ndim)
+        weights = horner([row.reshape(four) for row in _LAGRANGE], place - start)
+        return start + np.arange(4).reshape(four), weights
 
 
 _DISTANCE = _Axis(-40.0, 40.0, 0.7, 97)
@@ -82,15 +85,20 @@ class Puts(eqx.Module):
         if self.log_variances is None or self.gaps is None:
             variance = jax.vmap(lambda vol: _matching(self.market, vol, left)[1])(volatility).T
             return jnp.where(live, black(forward, strike, variance, -1), payoff)
-        by_term = self.terms.cubic(floored(left, _SHORTEST))
-        log_variances = sum(w[:, None] * self.log_variances[fit, i] for i, w in by_term)
-        gaps: Any = sum(w[:, None, None] * self.gaps[fit, i] for i, w in by_term)
-        row, by_vol = jnp.arange(len(left))[:, None], self.volatilities.cubic(volatility)
-        variance = left[:, None] * jnp.exp(sum(w * log_variances[row, i] for i, w in by_vol))  # type: ignore[index]
+        terms, by_term = self.terms.cubic(floored(left, _SHORTEST))
+        log_variances = (by_term[..., None] * self.log_variances[fit, terms]).sum(axis=0)
+        gaps = (by_term[..., None, None] * self.gaps[fit, terms]).sum(axis=0)
+        row, (vols, by_vol) = (
+            jnp.arange(len(left))[:, None],
+            self.volatilities.cubic(volatility[None]),
+        )
+        variance = left[:, None] * jnp.exp((by_vol * log_variances[row, vols]).sum(axis=0))
         deviation = jnp.sqrt(variance)
         ratio = floored(strike, TINY) / floored(forward, TINY)
         distance = jnp.clip(jnp.log(ratio) / deviation, _DISTANCE.first, _DISTANCE.last)
-        gap = sum(w * v * gaps[row, i, j] for j, v in _DISTANCE.cubic(distance) for i, w in by_vol)
+        near, by_distance = _DISTANCE.cubic(distance)
+        around = gaps[row, vols[:, None], near]
+        gap = (by_vol[:, None] * by_distance * around).sum(axis=(0, 1))
         size = deviation * forward * strike / floored(forward + strike, TINY)
         return jnp.where(live, black(forward, strike, variance, -1) + size * gap, payoff)
 
@@ -102,7 +110,7 @@ def _matching(market: Market, volatility: Array, terms: Array) -> tuple[Any, Arr
     return cumulant, -8 * cumulant(jnp.full(1, 0.5 + 0j))[:, 0].real
 
 
-@eqx.filter_jit
+@tuned_for_small_arrays
 def _table(market: Market, terms: _Axis, volatilities: _Axis) -> tuple[Array, Array]:
     def row(volatility: Array) -> tuple[Array, Array]:
         cumulant, variance = _matching(market, volatility, terms.nodes)
