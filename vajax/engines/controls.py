@@ -18,6 +18,9 @@ from vajax.numerics.elementary import TINY, floored, inverse_root, quick_log, si
 from vajax.numerics.moments import Moments
 from vajax.numerics.tracing import frozen, junction, plus_slope
 
+#: Two timings of four holdings in four martingales, in two markets, and the second market's value.
+MOST_CONTROLS = 2 * 4 * 4 * 2 + 1
+
 
 def hedge_gains(outcome: Outcome, paths: Paths, market: Market) -> Array:
     """Gains [controls, paths] of holdings shaped like an option's delta, gamma and rho.

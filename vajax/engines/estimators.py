@@ -26,7 +26,6 @@ from vajax.models.simulation import Simulation
 from vajax.numerics.moments import Moments
 from vajax.numerics.noise import pair_means
 from vajax.numerics.tracing import replace
-from vajax.numerics.tuning import tuned
 
 
 def price_block(job: SimulationJob, number: Array) -> tuple[Moments]:
@@ -36,7 +35,10 @@ def price_block(job: SimulationJob, number: Array) -> tuple[Moments]:
 
 
 def greeks_block(arguments: tuple[SimulationJob, Array], number: Array) -> tuple[Moments, Moments]:
-    """As `price_block`, then the flattened Greeks of the variables summed with given weights."""
+    """As `price_block`, then the flattened Greeks of the variables summed with given weights.
+
+    There may be more weights than variables.
+    """
     job, weights = arguments
     noise = block_noise(job, number)
 
@@ -45,7 +47,7 @@ def greeks_block(arguments: tuple[SimulationJob, Array], number: Array) -> tuple
         def estimate(market: Market) -> tuple[Array, tuple[Moments, Simulation]]:
             run = Run.of(job._replace(market=market), noise)
             moments = _moments(run, contract)
-            return moments.mean @ weights, (moments, run.simulation)
+            return moments.mean @ weights[: len(moments.mean)], (moments, run.simulation)
 
         (value, (moments, simulation)), gradient = estimate(job.market)
         variant = Variant(hold_index=contract.jumps_with_index(simulation.paths))
@@ -54,17 +56,6 @@ def greeks_block(arguments: tuple[SimulationJob, Array], number: Array) -> tuple
         return moments, Moments.of_one(ravel_pytree(greeks)[0])
 
     return _each(job, one, weights)
-
-
-def variable_count(job: SimulationJob) -> int:
-    """The number of parts and controls."""
-    return _shape_of_means(job).shape[-1]
-
-
-@tuned
-def _shape_of_means(job: SimulationJob) -> Array:
-    # Compiled only to trace once for each kind of job.
-    return jnp.zeros(eqx.filter_eval_shape(price_block, job, jnp.int32(0))[0].mean.shape)
 
 
 def _each(job: SimulationJob, function: Callable[..., Any], *arrays: Array) -> Any:

@@ -14,9 +14,9 @@ from jax.flatten_util import ravel_pytree
 from vajax.contracts.contract import Contract, Grid
 from vajax.contracts.european import European
 from vajax.engines.block_runs import SimulationJob
-from vajax.engines.controls import regression_weights
+from vajax.engines.controls import MOST_CONTROLS, regression_weights
 from vajax.engines.engine import Engine
-from vajax.engines.estimators import greeks_block, price_block, variable_count
+from vajax.engines.estimators import greeks_block, price_block
 from vajax.engines.fourier import Fourier
 from vajax.engines.results import Greeks, Valuation
 from vajax.models.market import Market
@@ -113,10 +113,10 @@ class MonteCarlo(Engine):
         main, pilot, chunk = self.plan(job)
         # The pilot goes through the Greeks' kernel too: that costs less than compiling another.
         elements = (math.prod(contract.shape),) if contract.shape else ()
-        unknown = jnp.zeros((*elements, variable_count(job)))
+        unknown = jnp.zeros((*elements, len(contract.part_names) + MOST_CONTROLS))
         trial, _ = sum_blocks(greeks_block, (job, unknown), (pilot,), chunk)
         weights = _weights(job, trial)
-        sample, blocks = sum_blocks(greeks_block, (job, weights.sum(axis=-2)), main, chunk)
+        sample, blocks = sum_blocks(greeks_block, (job, _total(weights, unknown)), main, chunk)
         if not self.uncorrelated_control:
             return _greeks(job, sample, weights, None, blocks)
         exact = Fourier().greeks(job.contract, _uncorrelated(job.market))
@@ -183,6 +183,12 @@ def _survival(life: Life, grid: Grid) -> Array:
 @eqx.filter_jit
 def _weights(job: SimulationJob, pilot: Moments) -> Array:
     return regression_weights(pilot.at(0), len(job.contract.part_names))
+
+
+@jax.jit
+def _total(weights: Array, room: Array) -> Array:
+    """The weights of the whole value, in the shape that the kernel was compiled for."""
+    return room.at[..., : weights.shape[-1]].set(weights.sum(axis=-2))
 
 
 @eqx.filter_jit

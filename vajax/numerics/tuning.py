@@ -20,7 +20,10 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 # Where arrays are small, XLA's older and plainer code is as fast, and is made sooner.
-_PLAIN_CODE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_PLAIN_CODE: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
 # Each kernel holds hundreds of memory maps, and a process may have only so many.
 _MOST_KEPT = 32
 _KEPT: dict[Any, Any] = {}
