@@ -5,13 +5,13 @@ from typing import Any, ClassVar
 from jax import Array
 
 from vajax.contracts.contract import Contract, OptionPricer
-from vajax.engines.engine import DeterministicEngine
+from vajax.engines.engine import OptionEngine
 from vajax.models import transforms
 from vajax.models.black import black
 from vajax.models.market import Market
 
 
-class ClosedForm(DeterministicEngine):
+class ClosedForm(OptionEngine):
     """Exact formulas under Black-Scholes, with deterministic or Gaussian rates."""
 
     name: ClassVar[str] = "closed-form"
@@ -21,12 +21,7 @@ class ClosedForm(DeterministicEngine):
             return f"{type(market.equity).__name__} is not lognormal"
         return contract.why_not_options(market)
 
-    def parts(self, contract: Contract, market: Market) -> dict[str, Array]:
-        return contract.from_options(self.pricer(market), market)
-
     def pricer(self, market: Market) -> OptionPricer:
-        """Undiscounted European prices in this market."""
-
         def price(
             forward: Array, strike: Array, term: Array, sign: Any, start: Any = None
         ) -> Array:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vajax.contracts.contract import Contract
+from vajax.contracts.contract import Contract, OptionPricer
 from vajax.engines.results import Greeks, Valuation
 from vajax.models.market import Market
 from vajax.numerics.checks import Checked, validity
@@ -58,6 +58,17 @@ class DeterministicEngine(Engine):
 
     def greeks(self, contract: Contract, market: Market) -> Greeks:
         return _greeks(self, contract, market, self.method(contract, market))
+
+
+class OptionEngine(DeterministicEngine):
+    """An engine that prices European options, and so any contract that is a sum of them."""
+
+    @abc.abstractmethod
+    def pricer(self, market: Market) -> OptionPricer:
+        """Undiscounted European prices in this market."""
+
+    def parts(self, contract: Contract, market: Market) -> dict[str, Array]:
+        return contract.from_options(self.pricer(market), market)
 
 
 @eqx.filter_jit

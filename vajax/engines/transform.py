@@ -13,7 +13,7 @@ from jax import Array
 
 from vajax.contracts.contract import Contract, OptionPricer
 from vajax.contracts.european import European
-from vajax.engines.engine import DeterministicEngine
+from vajax.engines.engine import OptionEngine
 from vajax.models import transforms
 from vajax.models.black import intrinsic
 from vajax.models.equity import Cumulant
@@ -27,7 +27,7 @@ from vajax.numerics.tracing import replace, with_slope_of
 _SLACK = 0.01
 
 
-class TransformEngine(DeterministicEngine):
+class TransformEngine(OptionEngine):
     """Prices European options, and policies that are sums of them."""
 
     #: Under Heston with correlated rates, a stand-in for √v from the papers, for comparison.
@@ -61,12 +61,7 @@ class TransformEngine(DeterministicEngine):
     def _approximates(self, market: Market) -> bool:
         return self.approximation is not None and market.is_correlated
 
-    def parts(self, contract: Contract, market: Market) -> dict[str, Array]:
-        return contract.from_options(self.pricer(market), market)
-
     def pricer(self, market: Market) -> OptionPricer:
-        """Undiscounted European prices in this market."""
-
         def price(
             forward: Array, strike: Array, term: Array, sign: Any, start: Any = None
         ) -> Array:

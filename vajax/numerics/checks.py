@@ -59,10 +59,11 @@ class Checked(eqx.Module):
         for field in dataclasses.fields(self):
             if "range" in field.metadata:
                 _check_numeric(self, field)
-            elif _is_plain_number(field, value := getattr(self, field.name)):
+        self.check_structure()
+        for field in dataclasses.fields(self):
+            if _is_plain_number(field, value := getattr(self, field.name)):
                 # In a user's subclass. As an array it has a derivative, and compiles once.
                 object.__setattr__(self, field.name, as_floats(value))
-        self.check_structure()
         if enforce(_own_rules(self)) and all(map(_is_sound, _children(self))):
             _SOUND[id(self)] = self
 
