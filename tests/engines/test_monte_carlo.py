@@ -121,13 +121,19 @@ def test_the_number_of_cores_does_not_matter(monkeypatch):
     assert vx.price(PUT, heston(), vx.MonteCarlo(100_000, key=1)).value != results[0].value
 
 
-def test_grad_jvp_and_jit_agree_with_greeks():
+def test_grad_agrees_with_greeks():
     put, market, engine = vx.Put(100.0, 2.0), heston(STICKY), vx.MonteCarlo(8192)
     greeks = vx.greeks(put, market, engine)
     gradient = jax.grad(lambda m: vx.price(put, m, engine).value)(market)
     assert_allclose(
         np.hstack(jax.tree.leaves(gradient)), np.hstack(jax.tree.leaves(greeks.gradient)), rtol=1e-5
     )
+
+
+@pytest.mark.slow
+def test_jvp_and_jit_agree_with_greeks():
+    put, market, engine = vx.Put(100.0, 2.0), heston(STICKY), vx.MonteCarlo(8192)
+    greeks = vx.greeks(put, market, engine)
     in_v0 = jax.jacfwd(lambda v0: vx.price(put, heston(STICKY, v0=v0), engine).value)(0.09)
     assert in_v0 == approx(greeks.gradient.equity.v0, rel=1e-5)
     assert jax.jit(vx.price)(put, market, engine).value == approx(greeks.value, rel=1e-6)

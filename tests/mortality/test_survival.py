@@ -64,7 +64,7 @@ def test_ages_outside_the_table_are_refused():
         (lambda life: life.survival("ten"), "years = 'ten' "),
         (lambda life: life.mortality.survival([60, 61], [1, 2, 3]), "do not broadcast"),
         (lambda life: life.sample_survival([0, 2, 1], jax.random.key(0), 2), "sort them"),
-        (lambda life: life.sample_survival([0, 1], 0, 2), "key = 0 "),
+        (lambda life: life.sample_survival([0, 1], -1, 2), "key = -1 "),
     ],
 )
 def test_a_lifes_arguments_are_checked(ask, message):
