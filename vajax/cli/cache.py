@@ -20,8 +20,9 @@ def keep_compiled_code() -> None:
         except (OSError, RuntimeError):
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
-    if (chosen := Path(jax.config.jax_compilation_cache_dir)).is_absolute():  # type: ignore[attr-defined]
-        keep_programs_in(chosen)
+    # JAX's folder may also be in a cloud bucket.
+    if "://" not in (chosen := jax.config.values["jax_compilation_cache_dir"]):
+        keep_programs_in(Path(chosen))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 

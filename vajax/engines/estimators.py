@@ -10,13 +10,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from vajax.contracts.contract import Contract
-from vajax.engines.block_runs import (
-    Run,
-    SimulationJob,
-    block_noise,
-    scored,
-    stacked_parts,
-)
+from vajax.engines.block_runs import Run, SimulationJob, block_noise, scored, stacked_parts
 from vajax.engines.controls import hedge_gains
 from vajax.engines.gamma import block_gamma
 from vajax.engines.results import Greeks

@@ -59,7 +59,7 @@ def optimise_hedge(
     nested = study._nested
     world, states = _some((nested.world.moments, nested.states), slice(count // 2, None))
     nested = dataclasses.replace(nested, world=replace(nested.world, moments=world), states=states)
-    held_out = dataclasses.replace(study, _outcomes={}, _tape=testing, _nested=nested)
+    held_out = dataclasses.replace(study, _trades={}, _tape=testing, _nested=nested)
     return held_out.with_strategies({**study.strategies, "optimised": best})
 
 

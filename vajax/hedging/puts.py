@@ -88,10 +88,8 @@ class Puts(eqx.Module):
         terms, by_term = self.terms.cubic(floored(left, _SHORTEST))
         log_variances = (by_term[..., None] * self.log_variances[fit, terms]).sum(axis=0)
         gaps = (by_term[..., None, None] * self.gaps[fit, terms]).sum(axis=0)
-        row, (vols, by_vol) = (
-            jnp.arange(len(left))[:, None],
-            self.volatilities.cubic(volatility[None]),
-        )
+        row = jnp.arange(len(left))[:, None]
+        vols, by_vol = self.volatilities.cubic(volatility[None])
         variance = left[:, None] * jnp.exp((by_vol * log_variances[row, vols]).sum(axis=0))
         deviation = jnp.sqrt(variance)
         ratio = floored(strike, TINY) / floored(forward, TINY)

@@ -34,7 +34,7 @@ class Backtest:
     method: str
     strategies: Mapping[str, Strategy]
     costs: Costs
-    _outcomes: Mapping[str, Trades]
+    _trades: Mapping[str, Trades]
     _tape: Tape
     _nested: Nested
 
@@ -50,13 +50,13 @@ class Backtest:
     @property
     def pnl(self) -> dict[str, np.ndarray]:
         """The final profit on each path."""
-        return {name: np.asarray(x.profit).sum(axis=0) for name, x in self._outcomes.items()}
+        return {name: np.asarray(x.profit).sum(axis=0) for name, x in self._trades.items()}
 
     @property
     def pnl_std(self) -> dict[str, float]:
         """Its standard deviation. One path has none, so it gets the root of its squared steps."""
         if self._is_single:
-            return {name: float(np.linalg.norm(x.profit)) for name, x in self._outcomes.items()}
+            return {name: float(np.linalg.norm(x.profit)) for name, x in self._trades.items()}
         return {name: float(pnl.std(ddof=1)) for name, pnl in self.pnl.items()}
 
     @property
@@ -66,12 +66,12 @@ class Backtest:
     def running_pnl(self, strategy: str) -> np.ndarray:
         """The profit so far, [dates, paths]."""
         return np.pad(
-            np.cumsum(np.asarray(self._outcome(strategy).profit), axis=0), ((1, 0), (0, 0))
+            np.cumsum(np.asarray(self._trades_of(strategy).profit), axis=0), ((1, 0), (0, 0))
         )
 
     def holdings(self, strategy: str) -> dict[str, np.ndarray]:
         """The units held from each date but the last, [dates − 1, paths]."""
-        units = np.moveaxis(np.asarray(self._outcome(strategy).holdings), 1, 0)
+        units = np.moveaxis(np.asarray(self._trades_of(strategy).holdings), 1, 0)
         return dict(zip(("index", "rates", "options"), units, strict=True))
 
     def summary(self, level: float = 0.95) -> Table:
@@ -82,7 +82,7 @@ class Backtest:
         """
         stds, rows = self.pnl_std, []
         for name, pnl in self.pnl.items():
-            outcome, std = self._outcomes[name], stds[name]
+            outcome, std = self._trades[name], stds[name]
             row: dict[str, Any] = {"pnl": pnl.mean(), "std": std}
             losses = -np.ravel(outcome.profit) if self._is_single else -pnl
             if not self._is_single:
@@ -104,9 +104,9 @@ class Backtest:
         second-order terms, and the error of the revaluation.
         """
         require_choice("statistic", statistic, ("mean", "std"))
-        parts = np.stack([outcome.parts for outcome in self._outcomes.values()], axis=1)
+        parts = np.stack([outcome.parts for outcome in self._trades.values()], axis=1)
         figures = getattr(np, statistic)(np.vstack([parts, parts.sum(axis=0)[None]]), axis=-1)
-        return Table.of(dict(zip((*PARTS, "total"), figures, strict=True)), self._outcomes)
+        return Table.of(dict(zip((*PARTS, "total"), figures, strict=True)), self._trades)
 
     def method_error(self, samples: int = 12, paths: int = 16_384, seed: int = 1) -> Table:
         """The revaluation against fresh simulations from dates and paths drawn at random.
@@ -144,12 +144,12 @@ class Backtest:
         return dataclasses.replace(
             self,
             strategies={**self.strategies, **strategies},
-            _outcomes={**self._outcomes, **added},
+            _trades={**self._trades, **added},
         )
 
-    def _outcome(self, strategy: str) -> Trades:
-        require_choice("strategy", strategy, self._outcomes)
-        return self._outcomes[strategy]
+    def _trades_of(self, strategy: str) -> Trades:
+        require_choice("strategy", strategy, self._trades)
+        return self._trades[strategy]
 
     def __repr__(self) -> str:
         return str(self.summary())

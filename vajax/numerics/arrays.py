@@ -1,4 +1,4 @@
-"""Forms of everyday array work that compile to less."""
+"""Everyday work on arrays, in forms that compile to little."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,6 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+_FEW_WEIGHTS = 2**15
 
 
 def row(values: Array, position: Any) -> Array:
@@ -19,9 +21,6 @@ def together(function: Callable[[Array], Array], *arguments: Any) -> list[Array]
     values = function(jnp.concatenate([jnp.ravel(x) for x in arguments]))
     pieces = zip(lax.split(values, sizes), arguments, strict=True)
     return [piece.reshape(jnp.shape(x)) for piece, x in pieces]
-
-
-_FEW_WEIGHTS = 2**15
 
 
 def interpolated(x: Array, nodes: Array, values: Array) -> Array:

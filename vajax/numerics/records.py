@@ -1,4 +1,4 @@
-"""What a stored result says of its origin."""
+"""What a stored result says of its origin: our version, and its inputs as plain data."""
 
 import dataclasses
 from typing import Any

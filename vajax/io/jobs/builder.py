@@ -138,7 +138,8 @@ def _module(parent: Section, key: str, kind: type) -> Any:
     section.allow([*["file"] * (kind in _READERS), *keys_of(kind)])
     if kind is TimeSeries:
         return construct(kind, section, dates=inline_dates(section))
-    return construct(kind, section, **inline_quotes(kind, section) if kind in GRID_ROWS else {})
+    arrays = inline_quotes(kind, section) if kind in GRID_ROWS else {}
+    return construct(kind, section, **arrays)
 
 
 def from_file(reader: Callable[..., Any], section: Section) -> Any:
@@ -163,9 +164,8 @@ def keywords(
         if option.name in section:
             hint = hints[option.name]
             is_module = any(map(dataclasses.is_dataclass, (hint, *typing.get_args(hint))))
-            chosen[option.name] = (read_key if is_module else read_option)(
-                section, option.name, hint
-            )
+            read = read_key if is_module else read_option
+            chosen[option.name] = read(section, option.name, hint)
     return chosen
 
 

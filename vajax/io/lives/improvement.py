@@ -16,7 +16,7 @@ from vajax.io.lives.life_rates import (
     rises_like_mortality,
 )
 from vajax.io.lives.published import scale_rates
-from vajax.io.lives.xtbml import open_book, publication
+from vajax.io.lives.xtbml import open_document, publication
 from vajax.io.tables.columns import Column, Header
 from vajax.io.tables.layout import Layout, no_header, search
 from vajax.io.tables.source import Document, Options, Source, name_of
@@ -68,7 +68,7 @@ def read_improvement(
         require_choice_if_given("measure", measure, list(_MEASURES))
         options = Options(sheet, columns, unit, decimal)
         options.allow_columns(["age", "year", "sex", "improvement"])
-        document = open_book(source, options)
+        document = open_document(source, options)
         if file := publication(document):
             require_unused("an SOA file", sex=sex, columns=columns)
             title, (rates, first_year) = file.name, scale_rates(file, table, unit)

@@ -17,7 +17,7 @@ from vajax.io.lives.life_rates import (
     rises_like_mortality,
 )
 from vajax.io.lives.published import life_table_fields
-from vajax.io.lives.xtbml import open_book, publication
+from vajax.io.lives.xtbml import open_document, publication
 from vajax.io.tables.columns import Column, Header
 from vajax.io.tables.layout import Layout, no_header, search
 from vajax.io.tables.source import Document, Options, Source, name_of
@@ -73,7 +73,7 @@ def read_mortality(
         require_choice_if_given("select_by", select_by, grids.SELECT_BY)
         options = Options(sheet, columns, unit, decimal)
         options.allow_columns(["age", "year", "sex", *_MEASURES])
-        document = open_book(source, options)
+        document = open_document(source, options)
         if file := publication(document):
             require_unused(
                 "an SOA file", sex=sex, measure=measure, select_by=select_by, columns=columns

@@ -12,11 +12,7 @@ from vajax.io.tables.layout import Layout, no_header, search
 from vajax.io.tables.source import Document, Options, Source, name_of
 from vajax.io.tables.text import naming
 from vajax.mortality.history import MortalityHistory
-from vajax.numerics.arguments import (
-    as_floats,
-    require_choice_if_given,
-    require_count,
-)
+from vajax.numerics.arguments import as_floats, require_choice_if_given, require_count
 from vajax.numerics.errors import InputError
 from vajax.numerics.ranges import Range
 

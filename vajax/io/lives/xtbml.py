@@ -37,7 +37,7 @@ class Publication(NamedTuple):
     blocks: list[RawTable]
 
 
-def open_book(source: Source | int, options: Options) -> Document:
+def open_document(source: Source | int, options: Options) -> Document:
     """A source, or the table of this number in the pymort package."""
     if isinstance(source, bool) or not hasattr(source, "__index__"):
         return Document(source, options)  # type: ignore[arg-type]

@@ -133,9 +133,8 @@ def _zero_or_par(quotes: CurvePoints, compounding: str | None) -> tuple[CurvePoi
     require_unused("discount factors", compounding=compounding)
     if terms[0] == 0 and figures[0] != 1:
         raise InputError(f"the discount factor at term 0 is {figures[0]:g}. Make it 1.")
-    return CurvePoints(
-        terms[terms > 0], -np.log(figures[terms > 0]) / terms[terms > 0], "zero"
-    ), None
+    later = terms > 0
+    return CurvePoints(terms[later], -np.log(figures[later]) / terms[later], "zero"), None
 
 
 def _yearly(curve: YieldCurve) -> CurvePoints:

@@ -70,10 +70,8 @@ def read_swaption_quotes(
             ("strike_unit", strike_unit, list(UNITS)),
         ):
             require_choice_if_given(name, value, choices)
-        document, needed = (
-            Document(source, Options(sheet, columns, unit, decimal)),
-            (_EXPIRY, _TENOR, _VOL),
-        )
+        document = Document(source, Options(sheet, columns, unit, decimal))
+        needed = _EXPIRY, _TENOR, _VOL
         document.options.allow_columns([column.headings[0] for column in (*needed, _STRIKE)])
         if layout := search(document, lambda header: all(map(header.matches, needed))):
             require_unused("a table with a row for each quote", rows=rows)
