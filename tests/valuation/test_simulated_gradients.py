@@ -24,16 +24,16 @@ def test_riders(name):
         0.005,
         RIDERS[name],
         vx.Life(65),
-        account=100.0,
+        account=75.0,
         periods_per_year=1,
     )
     assert_matches_differences(policy, hybrid(), [RATES, VARIANCE, RATE_VOL], paths=65_536)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", "cd")
-def test_limited_price_indexation(kind):
+@pytest.mark.parametrize(("kind", "cap"), [("c", None), ("d", 0.05)])
+def test_limited_price_indexation(kind, cap):
     real = vx.MeanRevertingInflation(vx.YieldCurve.flat(0.025), 0.5, 0.015, with_rate=0.3)
     market = black_scholes(0.01, rates=vx.HullWhite(0.05, 0.01), foreign=real)
     bumps = [RATES, (lambda m: m.foreign.curve.rates, 0.001), (lambda m: m.foreign.sigma, 0.001)]
-    assert_matches_differences(vx.LPIAnnuity(100.0, 10, kind, 0.0, 0.05), market, bumps)
+    assert_matches_differences(vx.LPIAnnuity(100.0, 10, kind, 0.0, cap), market, bumps)
