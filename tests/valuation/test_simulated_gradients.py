@@ -35,5 +35,6 @@ def test_riders(name):
 def test_limited_price_indexation(kind, cap):
     real = vx.MeanRevertingInflation(vx.YieldCurve.flat(0.025), 0.5, 0.015, with_rate=0.3)
     market = black_scholes(0.01, rates=vx.HullWhite(0.05, 0.01), foreign=real)
-    bumps = [RATES, (lambda m: m.foreign.curve.rates, 0.001), (lambda m: m.foreign.sigma, 0.001)]
+    places = (lambda m: m.curve.rates, lambda m: m.foreign.curve.rates, lambda m: m.foreign.sigma)
+    bumps = [(place, 0.0002) for place in places]
     assert_matches_differences(vx.LPIAnnuity(100.0, 10, kind, 0.0, cap), market, bumps)
