@@ -1,4 +1,7 @@
-"""Variance reduction by each control: `python -m benchmarks.controls`."""
+"""Variance reduction by each control, by Sobol points and by conditioning:
+
+python -m benchmarks.controls
+"""
 
 import vajax as vx
 
@@ -19,3 +22,14 @@ for label, (term, sigma) in CASES.items():
         plain, *errors = (vx.price(vx.Put(100.0, term), market, x).stderr for x in engines)
         ratios = " | ".join(f"{(plain / error) ** 2:,.0f}" for error in errors)
         print(f"| {label} | {correlation} | {ratios} |")
+
+print("\n| | Plain | Sobol | Conditional | Both |\n|---|---|---|---|---|")
+market = vx.Market(100.0, vx.YieldCurve.flat(0.04), vx.Heston(0.04, 1.0, 0.05, 0.38, -0.92))
+for label, hedges in (("No control variates", False), ("With them", True)):
+    engines = [
+        vx.MonteCarlo(2**18, control_variates=hedges, sobol=sobol, conditional=conditional)
+        for conditional in (False, True)
+        for sobol in (False, True)
+    ]
+    cells = (f"{vx.price(vx.Put(100.0, 15.0), market, x).stderr:.4f}" for x in engines)
+    print(f"| {label} | {' | '.join(cells)} |")
