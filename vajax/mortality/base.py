@@ -110,9 +110,10 @@ class Mortality(Checked):
     def checked(self, name: str, age: Array, years: Array, duration: Array) -> Array:
         """Raise for arguments known to be invalid. Otherwise 1, or NaN for traced ones that are."""
         arguments = {"age": age, "years": years, "duration": duration}
-        for argument, value in arguments.items():
-            require_type(f"{name} {argument}", as_floats(value), Array, "10.0")
-        size = math.prod(common_shape(name, {key: as_floats(x) for key, x in arguments.items()}))
+        arrays = {argument: as_floats(value) for argument, value in arguments.items()}
+        for argument, array in arrays.items():
+            require_type(f"{name} {argument}", array, Array, "10.0")
+        size = math.prod(common_shape(name, arrays))
         require_at_most(f"{name} ages × years", size, MOST_SAMPLES, "ask in batches")
         rules = [
             range_rule(f"{name} age", age, AGE),
