@@ -82,9 +82,9 @@ class Book:
     def as_contract(self, market: Any = None) -> Any:
         """For `price` and the other verbs, on the default `Assumptions`."""
         # Assumptions are made of books' rows.
-        from vajax.portfolio.inputs import book_as_contract
+        from vajax.portfolio.inputs import as_products
 
-        return book_as_contract(self, market)
+        return as_products(self, market).as_contract()
 
     def take(self, rows: Any) -> "Book":
         """The model points at these positions, or where a mask is true."""

@@ -19,7 +19,7 @@ from vajax.kernels.tracing import is_eager
 from vajax.models.market import Market, require_market
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.book import BadRow, Book
-from vajax.portfolio.product_book import ProductBook
+from vajax.portfolio.product_book import Labels, ProductBook
 from vajax.portfolio.product_valuer import AnyValuer, ProductValuer
 from vajax.portfolio.products import family_of, rows_of
 from vajax.portfolio.screening import BadRows, bad_rows, screened
@@ -81,20 +81,29 @@ def checked_valuer(
     return Valuer(book, market, engine, assumptions, greeks)
 
 
-def book_as_contract(book: Book, market: Market | None) -> Policies:
-    """On the default assumptions."""
+def as_products(
+    book: Book | ProductBook, market: Market | None, assumptions: Assumptions | None = None
+) -> ProductBook:
+    """A book in a built-in layout, with its assumptions written into its policies."""
+    if isinstance(book, ProductBook):
+        return book
     if market is not None:
         require_market(market)
     with jax.ensure_compile_time_eval():
-        terms, groups = Assumptions(), {}
+        terms, groups = assumptions or Assumptions(), {}
         book = _sound_rows(book, terms, False, ())
-        funds, kinds = terms.fund_map(book, market), book.living_benefit
-        for kind in np.unique(kinds).tolist():
-            own = book.take(kinds == kind)
-            product = terms.product(family_of(own, kind), "", funds)
+        funds, keys = terms.fund_map(book, market), np.empty(len(book), object)
+        kinds = np.where(book.living_benefit == "", "gmab", book.living_benefit)
+        sexes = np.full(len(book), "") if terms.male is terms.female is None else book.sex
+        for kind, sex in sorted(set(zip(kinds.tolist(), sexes.tolist(), strict=True))):
+            rows, key = (kinds == kind) & (sexes == sex), f"{kind} {sex}".strip()
+            own, keys[rows] = book.take(rows), key
+            product = terms.product(family_of(book.take(kinds == kind), kind), sex, funds)
             leaves, layout = jax.tree.flatten(product.many(rows_of(own, terms.annuity_rates(own))))
-            groups[kind] = Group.of(layout, jax.device_get(leaves), own.count)
-    return Policies(groups)
+            groups[key] = Group.of(layout, jax.device_get(leaves), own.count)
+    return ProductBook.of(
+        groups, Labels(book.id, book.row, book.product, book.count, book.skipped, keys)
+    )
 
 
 def _check_products(policies: Policies, market: Market, given: Assumptions, greeks: bool) -> None:

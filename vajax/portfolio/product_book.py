@@ -60,9 +60,7 @@ class Gathering:
                 name = next(x for x in itertools.chain([product], names) if x not in groups)
                 leaves = list(zip(*(members[row] for row in labels.row[rows]), strict=True))
                 groups[name], group[rows] = Group.of(layout, leaves, labels.count[rows]), name
-        dates = {name: own.dates for name, own in groups.items()}
-        groups = {name: replace(own, dates=None) for name, own in groups.items()}
-        return ProductBook(groups, dataclasses.replace(labels, group=group, dates=dates))
+        return ProductBook.of(groups, dataclasses.replace(labels, group=group))
 
 
 class ProductBook(eqx.Module):
@@ -81,6 +79,13 @@ class ProductBook(eqx.Module):
     count = property(lambda self: self.labels.count)
     group = property(lambda self: self.labels.group)
     skipped = property(lambda self: self.labels.skipped)
+
+    @classmethod
+    def of(cls, groups: dict[str, Group], labels: Labels) -> "ProductBook":
+        """From groups that hold their own dates. Each has its rows in the labels' order."""
+        dates = {name: own.dates for name, own in groups.items()}
+        groups = {name: replace(own, dates=None) for name, own in groups.items()}
+        return cls(groups, dataclasses.replace(labels, dates=dates))
 
     def __len__(self) -> int:
         return len(self.labels)
