@@ -20,9 +20,9 @@ from vajax.io.jobs.notes import extrapolations
 from vajax.io.tables.text import naming
 from vajax.portfolio.checkpoints import Checkpoints
 from vajax.portfolio.inputs import checked_valuer
-from vajax.portfolio.product_valuer import AnyValuer, ProductValuer
 from vajax.portfolio.results import CTE_NOTE, BookValuation
 from vajax.portfolio.runner import Place, run
+from vajax.portfolio.valuer import Valuer
 
 
 def portfolio(
@@ -84,8 +84,8 @@ def portfolio(
     finish(report, as_json, lambda report: _show(report, result))
 
 
-def _assumed(valuer: AnyValuer) -> dict[str, str]:
-    if isinstance(valuer, ProductValuer):
+def _assumed(valuer: Valuer) -> dict[str, str]:
+    if valuer.assumptions is None:
         return dict.fromkeys(("mortality", "lapses", "dividends"), "as each product says")
     terms, sexes = valuer.assumptions, np.unique(valuer.book.sex).tolist()
     tables = {sex or "other": mortality(terms.mortality_of(sex)) for sex in sexes}
@@ -95,9 +95,9 @@ def _assumed(valuer: AnyValuer) -> dict[str, str]:
     return {"mortality": words} | holders(terms, float(valuer.market.dividend_yield))
 
 
-def _notes(valuer: AnyValuer) -> list[str]:
+def _notes(valuer: Valuer) -> list[str]:
     """What is extrapolated for the longest policy, and for the oldest life of each sex."""
-    if isinstance(valuer, ProductValuer):
+    if valuer.assumptions is None:
         groups = valuer.policies.groups.items()
         return [
             f"{name}: {x}"

@@ -100,6 +100,11 @@ class Contract(Checked):
     def part_names(self) -> tuple[str, ...]:
         """The keys of the value's parts."""
 
+    @property
+    def fund_drivers(self) -> int:
+        """How many normals its funds need in each period, as the paths' `fund_noise`."""
+        return 0
+
     def flattened(self) -> Any:
         """For an array of contracts, the same with one leading axis on every leaf."""
         raise NotImplementedError

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from vajax.contracts.annuities import stretches
-from vajax.contracts.annuities.annuity import Policy
 from vajax.contracts.annuities.stretches import Stretches
 from vajax.contracts.contract import Contract, Grid, Jumps, Outcome
 from vajax.engines.jumping_payoffs import holding_index, holding_others, widens_others
@@ -91,8 +90,7 @@ class Run(NamedTuple):
 def _draws_by_period(job: SimulationJob) -> int:
     """One for each further index, and then one for each fund with a tracking error."""
     indices = job.market.indices
-    fund = job.contract.annuity.fund if isinstance(job.contract, Policy) else None
-    return (0 if indices is None else len(indices.spots)) + (0 if fund is None else fund.drivers)
+    return (0 if indices is None else len(indices.spots)) + job.contract.fund_drivers
 
 
 def block_source(job: SimulationJob, number: Array) -> Source:

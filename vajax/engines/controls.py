@@ -47,7 +47,7 @@ def hedge_gains(outcome: Outcome, paths: Paths, market: Market) -> Array:
         *map(_changes, shocks),
     ]
     amounts = asset * paths.discount[:-1], guarantee * bonds[:-1]
-    pieces = amounts, _deviations(paths, market), returns
+    pieces = amounts, deviations(paths, market), returns
     lost = frozen(market.dividend_yield * (term - times[:-1]))
     timing = jnp.stack([jnp.ones(HEDGE_DATES), 1 - frozen(times[:-1, 0] / floored(term, 1e-9))])
     gains = jnp.vstack([timing @ product for product in _products(*frozen(pieces), lost)])
@@ -56,11 +56,14 @@ def hedge_gains(outcome: Outcome, paths: Paths, market: Market) -> Array:
     return plus_slope(gains, jnp.ones_like(gains), means.reshape(-1, 1))
 
 
-def _deviations(paths: Paths, market: Market) -> Array:
-    """Roughly the standard deviation of the log index from each date but the last to the term."""
+def deviations(paths: Paths, market: Market, share: Array | float = 1.0) -> Array:
+    """Roughly the standard deviation of the log index from each date but the last to the term.
+
+    A fund has only a `share` of the index's own variance.
+    """
     times, term = frozen((paths.times[:-1, None], paths.times[-1]))
     state = jax.tree.map(lambda x: x[:-1], paths.volatility_state)
-    variance = floored(market.equity.expected_variance(state, times, term), 0)
+    variance = share * floored(market.equity.expected_variance(state, times, term), 0)
     if market.rates is not None:
         variance = variance + frozen(market.rates).variance(term - times)
     return jnp.sqrt(variance + 1e-3 * (term - times) + 1e-8)

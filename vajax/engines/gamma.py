@@ -10,6 +10,7 @@ matters. A policy's earlier flows feel only part of that shift. Every other path
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -63,15 +64,19 @@ def block_gamma(run: Run, contract: Contract) -> Array:
     market = run.job.market
     if run.job.conditional:
         return _conditional_gamma(run, contract) / market.spot**2
-    spare = [jax.tree.map(lambda x: x[0], x) for x in run.source(_UNUSED_STEP, jnp.zeros(2))]
+    spare = _spare_noise(run)
     if market.indices is not None and contract.reads_other_indices(run.simulation.paths):
-        samples = _beside_other_indices(run, contract, spare)
+        samples = _beside_other_indices(run, contract)
     elif run.jumps.in_index:
         samples = _of_a_jump(run, contract, spare[0].normal)
     else:
         estimator = _of_local_volatility if market.equity.has("observe") else _of_kinks
         samples = estimator(run, contract, jnp.sqrt(-2 * jnp.log(spare[0].uniform.astype(float))))
     return samples.mean() / market.spot**2
+
+
+def _spare_noise(run: Run) -> list[Noise]:
+    return [jax.tree.map(lambda x: x[0], x) for x in run.source(_UNUSED_STEP, jnp.zeros(2))]
 
 
 def _of_kinks(run: Run, contract: Contract, rayleigh: Array) -> Array:
@@ -148,13 +153,51 @@ def _of_a_jump(run: Run, contract: Contract, normal: Array) -> Array:
     return in_log / (2 * own.width)
 
 
-def _beside_other_indices(run: Run, contract: Contract, spare: list[Noise]) -> Array:
-    """The others must stay still, so the density is that of the first period's noise given theirs.
+def _beside_other_indices(run: Run, contract: Contract) -> Array:
+    pair = MirrorPair.of(run)
+    if not run.jumps.in_index:
+        return (pair.delta_weights * _deltas(run, contract, Shift(pair.moves[:2]))).sum(axis=0)
+    totals = _totals(run, contract, pair.moves)
+    return (pair.value_weights * (totals[:2] - totals[2])).sum(axis=0)
 
-    It is nearly normal. Each path is paired with its mirror image, and each has its true share.
+
+class MirrorPair(NamedTuple):
+    """Each path, and its mirror image in the first period's own noise.
+
+    Any other indices must stay still, so the density is that of this noise given theirs. It is
+    nearly normal, and each of the two has its true share.
     """
+
+    #: Of the log index: none, to the image, and to the centre between them.
+    moves: Array
+    #: Gamma times spot squared is the pair's weighted sum of deltas in the log index, or of values.
+    delta_weights: Array
+    value_weights: Array
+
+    @classmethod
+    def of(cls, run: Run) -> "MirrorPair":
+        own, spare = _own_noise(run, None)[0], _spare_noise(run)
+        drawn = own.noise + jnp.sqrt(floored(_LEAST_WIDTH**2 - own.variance, 0)) * spare[0].normal
+        of_others = None if run.job.market.indices is None else _others_normals(run, spare)
+
+        def normals(noise: Array) -> Array:
+            rest = [] if of_others is None else [of_others(noise - drawn)]
+            return jnp.vstack([noise / own.width, *rest])
+
+        def log_density(noise: Array) -> Array:
+            return -(normals(noise) ** 2).sum(axis=0) / 2
+
+        at_zero, slopes = _with_slope(normals)(jnp.zeros_like(drawn))
+        centre = -(at_zero * slopes).sum(axis=0) / (slopes**2).sum(axis=0)
+        pair = jnp.stack([drawn, 2 * centre - drawn])
+        (logs, scores), (_, curvatures) = jax.vmap(_with_slope(_with_slope(log_density)))(pair)
+        shares, moves = jax.nn.softmax(logs, axis=0), jnp.vstack([pair, centre]) - drawn
+        return cls(moves, -shares * (scores + 1), shares * (curvatures + scores**2 + scores))
+
+
+def _others_normals(run: Run, spare: list[Noise]) -> Callable[[Array], Array]:
+    """Those that would keep the other indices where they are, after a move of the log index."""
     market: Any = run.job.market
-    own = _own_noise(run, None)[0]
     paths: Any = run.simulation.paths
     ends = paths.times, paths.discount, paths.index, paths.others, *paths.rate_shocks
     years, discount, index, others, *shocks = (x[0] for x in _at(run, _first_date(run)[None], ends))
@@ -166,25 +209,12 @@ def _beside_other_indices(run: Run, contract: Contract, spare: list[Noise]) -> A
     seen = jnp.log(others * discount / market.indices.spots[:, None])
     seen = seen if widens_others(market, run.jumps) else seen + blur
     seen = seen + ((size * loadings) ** 2).sum(axis=1, keepdims=True) / 2
-    drawn = own.noise + jnp.sqrt(floored(_LEAST_WIDTH**2 - own.variance, 0)) * spare[0].normal
 
-    def normals(noise: Array) -> Array:
-        shared = jnp.log(market.indices.shared_growth(growth * jnp.exp(noise - drawn), bonds))
-        rest = solve_triangular(size * loadings, seen - shared, lower=True)
-        return jnp.vstack([noise / own.width, rest])
+    def normals(move: Array) -> Array:
+        shared = jnp.log(market.indices.shared_growth(growth * jnp.exp(move), bonds))
+        return solve_triangular(size * loadings, seen - shared, lower=True)
 
-    def log_density(noise: Array) -> Array:
-        return -(normals(noise) ** 2).sum(axis=0) / 2
-
-    at_zero, slopes = _with_slope(normals)(jnp.zeros_like(drawn))
-    centre = -(at_zero * slopes).sum(axis=0) / (slopes**2).sum(axis=0)
-    pair = jnp.stack([drawn, 2 * centre - drawn])
-    (logs, scores), (_, curvatures) = jax.vmap(_with_slope(_with_slope(log_density)))(pair)
-    shares = jax.nn.softmax(logs, axis=0)
-    if not run.jumps.in_index:
-        return -(shares * (scores + 1) * _deltas(run, contract, Shift(pair - drawn))).sum(axis=0)
-    totals = _totals(run, contract, jnp.vstack([pair, centre]) - drawn)
-    return (shares * (curvatures + scores**2 + scores) * (totals[:2] - totals[2])).sum(axis=0)
+    return normals
 
 
 def _with_slope(function: Any) -> Any:

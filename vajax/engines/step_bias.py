@@ -38,15 +38,19 @@ def fall_on_halving(
         (sample,) = sum_blocks(Work(price_block, groups, *shape), job)
         return np.asarray(_values(sample, trial, len(contract.part_names)))
 
-    falls = by_group(job) - by_group(job._replace(grid=_halved(job.grid), splits_noise=True))
+    falls = by_group(job) - by_group(halved(job))
     falls = falls.reshape(_GROUPS, *contract.shape)
     return falls.mean(axis=0), falls.std(axis=0, ddof=1) / math.sqrt(_GROUPS)
 
 
-def _halved(grid: Grid | Timeline) -> Grid | Timeline:
+def halved(job: SimulationJob) -> SimulationJob:
+    """With each step cut in two, on the same noise."""
+    grid: Grid | Timeline = job.grid
     if isinstance(grid, Grid):
-        return Grid(refined(grid.times, 2), 2 * grid.stride)
-    return dataclasses.replace(grid, stride=2 * grid.stride)
+        grid = Grid(refined(grid.times, 2), 2 * grid.stride)
+    else:
+        grid = dataclasses.replace(grid, stride=2 * grid.stride)
+    return job._replace(grid=grid, splits_noise=True)
 
 
 @jit

@@ -11,7 +11,7 @@ from vajax.kernels.origin import thread_settings, using
 
 def in_order(run: Callable[[Any], Any], tasks: Iterable[Any], per_core: float = 1) -> Iterator[Any]:
     """`map` on threads, with a bounded queue and the caller's JAX settings."""
-    workers, settings = int(per_core * usable_cores()), thread_settings()
+    workers, settings = round(per_core * usable_cores()), thread_settings()
 
     def as_caller(task: Any) -> Any:
         with using(settings):

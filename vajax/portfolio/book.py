@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from vajax.checks.errors import InputError
+
 BASES = ("premium", "roll-up", "ratchet")
 LIVING_BENEFITS = ("", "gmab", "gmib", "gmwb", "glwb")
 
@@ -16,6 +18,29 @@ class BadRow(NamedTuple):
     id: str
     column: str
     cause: str
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SourceCells:
+    """The text of a source's cells by heading, so that totals can go by any column."""
+
+    rows: np.ndarray
+    by_heading: dict[str, Any]
+
+
+def column_of(book: Any, name: str, own: dict[str, np.ndarray]) -> np.ndarray:
+    """One of the book's `own` columns, or else of its source's."""
+    source = {} if book.source is None else book.source.by_heading
+    if name in own:
+        return own[name]
+    if name not in source:
+        listed = ", ".join(dict.fromkeys([*source, *own]))
+        raise InputError(f"The book has no column {name!r}: choose from {listed}.")
+    if not np.isin(book.row, book.source.rows).all():
+        raise InputError(
+            f"The book has rows that its source lacks, and so no {name!r}: give labels."
+        )
+    return np.array(source[name], object)[np.searchsorted(book.source.rows, book.row)].astype(str)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -66,6 +91,7 @@ class Book:
     #: In Gan and Valdez's products the fee and charges are shares taken on anniversaries, and the
     #: death benefit beside a GMWB is its remaining balance.
     gan_valdez_rules: bool = False
+    source: SourceCells | None = None
 
     def __len__(self) -> int:
         return len(self.id)
@@ -76,8 +102,12 @@ class Book:
 
     @property
     def columns(self) -> dict[str, np.ndarray]:
-        whole = ("skipped", "gan_valdez_rules")
+        whole = ("skipped", "gan_valdez_rules", "source")
         return {name: values for name, values in vars(self).items() if name not in whole}
+
+    def column(self, name: str) -> np.ndarray:
+        """Each row's value in a field, or its text in any other column of the source."""
+        return column_of(self, name, {x: own for x, own in self.columns.items() if own.ndim == 1})
 
     def as_contract(self, market: Any = None) -> Any:
         """For `price` and the other verbs, on the default `Assumptions`."""

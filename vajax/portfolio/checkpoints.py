@@ -9,37 +9,47 @@ import numpy as np
 
 from vajax.checks.errors import InputError
 from vajax.kernels.origin import origin
-from vajax.portfolio.kernel import Figures
-from vajax.portfolio.product_valuer import AnyValuer
+from vajax.portfolio.valuer import Figures, Valuer
 from vajax.results.files import DRAFT, sole_writer, whole_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_FINISHED = "finished-"
 _CHUNK = re.compile(r"chunk-([0-9a-f]{16})-\d+\.npz")
 
 
 class Checkpoints:
     """A folder of NumPy archives, one a chunk. `fresh` discards those of other inputs.
 
-    A chunk that other code or other JAX settings made is not used, and is replaced in its turn.
+    Those of a finished run are discarded anyway. A chunk that other code or other JAX settings made
+    is not used, and is replaced in its turn.
     """
 
-    def __init__(self, folder: Path, valuer: AnyValuer, fresh: bool = False) -> None:
+    def __init__(self, folder: Path, valuer: Valuer, fresh: bool = False) -> None:
         self._folder, self._valuer = folder, valuer
         inputs = f"{FORMAT_VERSION} {valuer.fingerprint}"
         self._tag = hashlib.sha256(inputs.encode()).hexdigest()[:16]
         self._origin = f"{inputs} {json.dumps(origin())}".encode()
         with sole_writer(folder):
             names = (_CHUNK.fullmatch(path.name) for path in folder.iterdir())
-            others = [folder / name[0] for name in names if name and name[1] != self._tag]
-            if others and not fresh:
+            others = {folder / x[0]: x[1] for x in names if x and x[1] != self._tag}
+            marks = {
+                path.name.removeprefix(_FINISHED): path for path in folder.glob(f"{_FINISHED}*")
+            }
+            if set(others.values()) - set(marks) and not fresh:
                 raise InputError(
-                    f"{folder} holds checkpoints of other policies or settings, or of vajax 0.1. "
-                    "Restore those inputs to resume, name another folder, or discard the "
+                    f"{folder} holds checkpoints of other policies or settings, or of an older "
+                    "vajax, from a run that did not finish. Restore those inputs to resume, "
+                    "name another folder, or discard the "
                     "checkpoints: delete that folder, or add --fresh on the command line."
                 )
             # Drafts are written only in a run's turn, so these were left by a killed one.
-            for path in (*others, *folder.glob(f"{DRAFT}*.npz")):
+            drafts, stale = folder.glob(f"{DRAFT}*.npz"), marks.keys() & others.values()
+            for path in (*others, *drafts, *map(marks.__getitem__, stale)):
                 path.unlink(missing_ok=True)
+
+    def mark_finished(self) -> None:
+        with sole_writer(self._folder):
+            (self._folder / f"{_FINISHED}{self._tag}").touch()
 
     def save(self, number: int, figures: Figures) -> None:
         with sole_writer(self._folder), whole_file(self._path(number)) as draft:

@@ -20,9 +20,7 @@ import jax
 from vajax.checks.errors import InputError
 from vajax.kernels.origin import code_digest, jax_settings, using
 from vajax.kernels.threads import usable_cores
-from vajax.portfolio.kernel import Figures
-from vajax.portfolio.product_valuer import AnyValuer
-from vajax.portfolio.valuer import Valuer
+from vajax.portfolio.valuer import Figures, Valuer
 from vajax.results.records import VERSION
 
 _LOOPBACK = "127.0.0.1"
@@ -53,7 +51,7 @@ def require_dask() -> None:
 
 
 def on_cluster(
-    valuer: AnyValuer, numbers: Sequence[int], workers: int | None, scheduler: str | None
+    valuer: Valuer, numbers: Sequence[int], workers: int | None, scheduler: str | None
 ) -> Generator[Figures, None, None]:
     """These chunks in order, from the scheduler's workers or else from local ones."""
     import cloudpickle
@@ -119,7 +117,7 @@ class _Parcel:
                 # Without float64, even unpickling would round the market.
                 with using(settings):
                     valuer = pickle.loads(pickled)
-                    valuer.shared  # noqa: B018
+                    valuer.scenarios  # noqa: B018
                 self._contents = settings, valuer
             return self._contents
 

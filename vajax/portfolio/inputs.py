@@ -1,5 +1,6 @@
 """Checking all that a book's valuation is given, before any work starts."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 
 import jax
@@ -12,7 +13,7 @@ from vajax.checks.fields import recheck
 from vajax.checks.notices import warn
 from vajax.contracts.annuities.annuity import VariableAnnuity
 from vajax.contracts.annuities.behaviour import Lapses
-from vajax.contracts.annuities.many import Group, Policies
+from vajax.contracts.annuities.many import Policies
 from vajax.engines.monte_carlo import MonteCarlo
 from vajax.kernels.subclasses import overrides
 from vajax.kernels.tracing import is_eager
@@ -20,9 +21,9 @@ from vajax.models.market import Market, require_market
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.book import BadRow, Book
 from vajax.portfolio.product_book import Labels, ProductBook
-from vajax.portfolio.product_valuer import AnyValuer, ProductValuer
 from vajax.portfolio.products import family_of, rows_of
 from vajax.portfolio.screening import BadRows, bad_rows, screened
+from vajax.portfolio.sensitivities import checked_names
 from vajax.portfolio.valuer import Valuer
 from vajax.results.records import described
 from vajax.valuation.cautions import (
@@ -45,7 +46,8 @@ def checked_valuer(
     greeks: bool,
     skip_bad: bool,
     unread: Sequence[BadRow] = (),
-) -> AnyValuer:
+    sensitivities: Sequence[str] = (),
+) -> Valuer:
     """`unread` are the faults of rows that never reached the book, to be listed with the rest."""
     if not isinstance(book, ProductBook):
         require_type("book", book, Book, 'read_policies("policies.csv")')
@@ -60,25 +62,34 @@ def checked_valuer(
             "Greeks from its result."
         )
     recheck(market, engine, assumptions)
-    _require_honoured(assumptions, greeks)
+    has_slopes = greeks or bool(sensitivities)
+    _require_honoured(assumptions, has_slopes)
+    engine = _for_books(engine, market)
+    if isinstance(book, ProductBook):
+        _check_products(book.as_contract(), market, assumptions, has_slopes)
+        products, terms = book, None
+    else:
+        book, terms = _sound_rows(book, assumptions, skip_bad, unread), assumptions
+        products = _built_in(book, market, terms)
+        warn(*_slips(book, market, terms))
+    names = checked_names(sensitivities, (group.policy for group in products.groups.values()))
+    return Valuer(book, products, terms, market, engine, greeks, names)
+
+
+def _for_books(engine: MonteCarlo, market: Market) -> MonteCarlo:
     if market.foreign is not None:
         raise InputError("Market.foreign is not valid for a book of policies: omit it.")
-    if engine.sobol or engine.conditional or engine.tolerance is not None:
-        raise InputError(
-            "A book's scenarios are plain: omit MonteCarlo's sobol and conditional, and give paths "
-            "in place of a tolerance. For its total alone, `price` takes sobol and a tolerance."
-        )
-    engine = MonteCarlo(engine.paths, engine.steps_per_year, engine.key, control_variates=False)
-    plain = VariableAnnuity(1.0, 1.0)
-    if (reason := engine.refusal(plain, market)) is not None:
+    if engine.conditional:
+        raise InputError("MonteCarlo.conditional is for puts and calls, and not a book: omit it.")
+    engine, policy = (
+        dataclasses.replace(engine, uncorrelated_control=False),
+        VariableAnnuity(1.0, 1.0),
+    )
+    if engine.refusal(policy, market) is not None:
+        engine = dataclasses.replace(engine, control_variates=False)
+    if (reason := engine.refusal(policy, market)) is not None:
         raise InputError(f"A book is valued by simulation, but {reason}: give another model.")
-    if isinstance(book, ProductBook):
-        _check_products(book.as_contract(), market, assumptions, greeks)
-        return ProductValuer(book, market, engine, greeks)
-    book = _sound_rows(book, assumptions, skip_bad, unread)
-    assumptions.fund_map(book, market)
-    warn(*_slips(book, market, assumptions))
-    return Valuer(book, market, engine, assumptions, greeks)
+    return engine
 
 
 def as_products(
@@ -90,20 +101,25 @@ def as_products(
     if market is not None:
         require_market(market)
     with jax.ensure_compile_time_eval():
-        terms, groups = assumptions or Assumptions(), {}
-        book = _sound_rows(book, terms, False, ())
-        funds, keys = terms.fund_map(book, market), np.empty(len(book), object)
-        kinds = np.where(book.living_benefit == "", "gmab", book.living_benefit)
-        sexes = np.full(len(book), "") if terms.male is terms.female is None else book.sex
-        for kind, sex in sorted(set(zip(kinds.tolist(), sexes.tolist(), strict=True))):
+        terms = assumptions or Assumptions()
+        return _built_in(_sound_rows(book, terms, False, ()), market, terms)
+
+
+def _built_in(book: Book, market: Market | None, terms: Assumptions) -> ProductBook:
+    funds, keys, groups = terms.fund_map(book, market), np.empty(len(book), object), {}
+    kinds = np.where(book.living_benefit == "", "gmab", book.living_benefit)
+    sexes = np.full(len(book), "") if terms.male is terms.female is None else book.sex
+    for kind in np.unique(kinds).tolist():
+        family = family_of(book.take(kinds == kind), kind)
+        for sex in np.unique(sexes[kinds == kind]).tolist():
             rows, key = (kinds == kind) & (sexes == sex), f"{kind} {sex}".strip()
             own, keys[rows] = book.take(rows), key
-            product = terms.product(family_of(book.take(kinds == kind), kind), sex, funds)
-            leaves, layout = jax.tree.flatten(product.many(rows_of(own, terms.annuity_rates(own))))
-            groups[key] = Group.of(layout, jax.device_get(leaves), own.count)
-    return ProductBook.of(
-        groups, Labels(book.id, book.row, book.product, book.count, book.skipped, keys)
+            product = terms.product(family, sex, funds)
+            groups[key] = product.group(own, rows_of(own, terms.annuity_rates(own)))
+    labels = Labels(
+        book.id, book.row, book.product, book.count, book.skipped, keys, None, book.source
     )
+    return ProductBook.of(groups, labels)
 
 
 def _check_products(policies: Policies, market: Market, given: Assumptions, greeks: bool) -> None:

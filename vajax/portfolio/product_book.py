@@ -14,7 +14,7 @@ from vajax.checks.errors import InputError
 from vajax.contracts.annuities.annuity import VariableAnnuity
 from vajax.contracts.annuities.many import Group, Policies, alone
 from vajax.kernels.tracing import replace
-from vajax.portfolio.book import BadRow
+from vajax.portfolio.book import BadRow, SourceCells, column_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,6 +29,7 @@ class Labels:
     #: Each row's key in a book's `groups`; and by key their dates, which `jax.grad` must not see.
     group: Any = None
     dates: Any = None
+    source: SourceCells | None = None
 
     def __len__(self) -> int:
         return len(self.id)
@@ -36,7 +37,7 @@ class Labels:
     def take(self, rows: Any) -> "Labels":
         chosen = np.atleast_1d(np.arange(len(self))[rows])
         columns = self.id, self.row, self.product, self.count
-        return Labels(*(x[chosen] for x in columns), self.skipped)  # type: ignore[call-arg]
+        return Labels(*(x[chosen] for x in columns), self.skipped, source=self.source)  # type: ignore[call-arg, misc]
 
 
 class Gathering:
@@ -94,6 +95,11 @@ class ProductBook(eqx.Module):
         skipped = f", {len({bad.row for bad in self.skipped}):,} skipped" if self.skipped else ""
         return f"Book({len(self):,} model points of {len(set(self.product))} products{skipped})"
 
+    def column(self, name: str) -> np.ndarray:
+        """Each row's label, or its text in any other column of the extract."""
+        own = {x: getattr(self, x) for x in ("id", "product", "count", "group")}
+        return column_of(self.labels, name, own)
+
     def as_contract(self, market: Any = None) -> Policies:
         dates = self.labels.dates
         return Policies(
@@ -106,12 +112,14 @@ class ProductBook(eqx.Module):
 
     def take(self, rows: Any) -> "ProductBook":
         """The model points at these positions, or where a mask is true."""
-        gathering, labels = Gathering(), self.labels.take(rows)
+        chosen, labels = np.atleast_1d(np.arange(len(self))[rows]), self.labels.take(rows)
         if not len(labels) or len(set(labels.row)) < len(labels):
             raise InputError("Book.take was given no rows, or one twice: give each once.")
-        for i in np.atleast_1d(np.arange(len(self))[rows]).tolist():
-            gathering.add(int(self.row[i]), str(self.product[i]), self._member(i))
-        return gathering.book(labels)
+        groups, keys = {}, self.group[chosen]
+        for name, group in self.as_contract().groups.items():
+            if len(own := chosen[keys == name]):
+                groups[name] = group.take(np.searchsorted(np.flatnonzero(self.group == name), own))
+        return self.of(groups, dataclasses.replace(labels, group=keys))
 
     def _member(self, position: int) -> VariableAnnuity:
         name = self.group[position]

@@ -1,5 +1,6 @@
-"""Model points as policies: one at a time, or many of mixed kinds in one shape."""
+"""The built-in products, which turn the rows of a `Book` into policies."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -8,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from vajax.checks.fields import Quantity, quantity
 from vajax.checks.ranges import AMOUNT, Range
-from vajax.contracts.annuities.annuity import VariableAnnuity
+from vajax.contracts.annuities.annuity import AnyTermAnnuity, VariableAnnuity
 from vajax.contracts.annuities.behaviour import Behaviour
+from vajax.contracts.annuities.many import Group, rounded_years
 from vajax.contracts.funds.allocation import Allocation
 from vajax.contracts.now import Now
 from vajax.contracts.riders.bases import BenefitBase, Premium, Ratchet, RollUp
@@ -20,6 +23,7 @@ from vajax.contracts.riders.capped_withdrawals import BalanceOnDeath, CappedGMWB
 from vajax.contracts.riders.income import GMIB
 from vajax.contracts.riders.lifetime import GLWB
 from vajax.contracts.riders.rider import GMAB, GMDB, Rider
+from vajax.kernels.tracing import replace
 from vajax.mortality.base import Mortality
 from vajax.mortality.life import Life
 from vajax.portfolio.book import Book
@@ -117,9 +121,30 @@ class Product(eqx.Module):
             fees_per_year=self.family.fees_per_year,
         )
 
-    def many(self, rows: Row) -> VariableAnnuity:
-        """The policies of many rows, along a leading axis."""
-        return jax.vmap(lambda row: self.policy(row, self._switched_bases(row)))(rows)
+    def group(self, book: Book, rows: Row) -> Group:
+        """The policies of many rows."""
+        shape: list[Any] = []
+
+        def own_numbers(row: Row) -> list[Array]:
+            policy = AnyTermAnnuity.of(self.policy(row, self._switched_bases(row)))
+            leaves, layout = jax.tree.flatten(replace(policy, term=None, duration=None))
+            by_row = tuple(isinstance(x, Tracer) for x in leaves)
+            shape.extend(
+                [
+                    layout,
+                    [np.zeros(()) if own else x for x, own in zip(leaves, by_row, strict=True)],
+                    by_row,
+                ]
+            )
+            return list(itertools.compress(leaves, by_row))
+
+        columns, (layout, leaves, by_row) = jax.vmap(own_numbers)(rows), shape
+        dates = np.stack([book.term, book.duration], axis=1).astype(float)
+        years = rounded_years(np.max(book.term - book.duration))
+        group = Group(
+            layout.unflatten(leaves), jnp.asarray(book.count, float), dates, by_row, years
+        )
+        return replace(group, policy=group.having(columns))
 
     def _switched_bases(self, row: Row) -> tuple[BenefitBase, BenefitBase]:
         """Of one class for every row, so that the family's rows share compiled code."""

@@ -1,7 +1,7 @@
 """What a book's valuation returns."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -10,15 +10,14 @@ import numpy as np
 from vajax.checks.arguments import is_unstated
 from vajax.checks.errors import InputError
 from vajax.kernels.origin import code_digest
-from vajax.models.indices import has_bonds
+from vajax.models.indices import rho_with_bonds
 from vajax.portfolio.book import Book
-from vajax.portfolio.kernel import Figures, batch_mean
+from vajax.portfolio.folds import FOLDS, gaps, mean_and_error
 from vajax.portfolio.product_book import ProductBook
-from vajax.portfolio.product_valuer import AnyValuer, ProductValuer
-from vajax.portfolio.valuer import combined
+from vajax.portfolio.valuer import Figures, Valuer
 from vajax.results.records import VERSION, described
 from vajax.results.table import Table
-from vajax.results.tails import Losses, standard_error
+from vajax.results.tails import Losses
 from vajax.valuation.cash_flows import part_column
 
 _CTE_LEVEL = 0.7
@@ -47,6 +46,32 @@ class BookValuation:
     losses: Losses
     #: The seed, the steps, the versions, the inputs as plain data, and their fingerprint.
     record: dict[str, Any]
+    #: By figure, what each fold of the scenarios adds to each row's error [rows, folds].
+    _gaps: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    def by(self, column: Any = "product") -> Table:
+        """Each figure's total and its standard error, for each value in a column.
+
+        The column is one of the book's or of its extract's, by name; or a label for each row.
+        """
+        labels = self.book.column(column) if isinstance(column, str) else np.asarray(column)
+        if labels.shape != (len(self.book),):
+            raise InputError(
+                f"by was given labels of shape {labels.shape}: give a column's name, or one label "
+                f"for each of the {len(self.book):,} rows."
+            )
+        names, places = np.unique(labels, return_inverse=True)
+
+        def total(values: np.ndarray) -> np.ndarray:
+            sums = np.zeros((len(names), *values.shape[1:]))
+            np.add.at(sums, places, values)
+            return sums
+
+        columns = {"count": total(self.book.count)}
+        for name, own in self._gaps.items():
+            errors = np.linalg.norm(total(own), axis=1)
+            columns |= {name: total(self.policies[name]), _error_of(name): errors}
+        return Table.of(columns, [f"{x:.15g}" if isinstance(x, float) else str(x) for x in names])
 
     def __repr__(self) -> str:
         return f"{self.book} on {len(self.losses.values):,} scenarios\n{self.totals}\n{CTE_NOTE}"
@@ -55,61 +80,105 @@ class BookValuation:
         return f"{self.totals._repr_html_()}\n<p>{CTE_NOTE}</p>"
 
 
-def collected(valuer: AnyValuer, chunks: Iterable[Figures]) -> BookValuation:
+def collected(valuer: Valuer, chunks: Iterable[Figures]) -> BookValuation:
     """From every chunk's figures, in order."""
-    book, figures, names = valuer.book, combined(chunks), list(_figure_names(valuer))
-    order = np.argsort(np.concatenate([chunk.rows for chunk in valuer.chunks]))
-    by_policy = figures.by_policy[order] * book.count[:, None, None]
-    if not (finite := np.isfinite(by_policy).all(axis=(1, 2))).all():
+    book, folds = valuer.book, valuer.scenarios.folds.sizes
+    means: dict[str, np.ndarray] = {}
+    spreads: dict[str, np.ndarray] = {}
+    scatter, sums = np.zeros(len(book)), None
+    for chunk, figures in zip(valuer.chunks, chunks, strict=True):
+        counts, (named, key_rates) = book.count[chunk.rows], _named(valuer, figures)
+        for name, values in named.items():
+            if name not in means:
+                means[name], spreads[name] = np.zeros(len(book)), np.zeros((len(book), FOLDS))
+            means[name][chunk.rows] = counts * values.sum(axis=1) / folds.sum()
+            spreads[name][chunk.rows] = counts[:, None] * gaps(values, folds)
+        scatter[chunk.rows] = counts**2 * figures.scatter
+        own = figures.by_scenario, figures.flows, np.tensordot(counts, key_rates, 1)
+        sums = own if sums is None else jax.tree.map(np.add, sums, own)
+    if not (finite := np.all([np.isfinite(x).all(axis=1) for x in spreads.values()], 0)).all():
         raise InputError(
             f"{(~finite).sum():,} rows have figures that are not finite, the first being row "
             f"{book.row[~finite][0]}: check the market's units, or give more steps_per_year."
         )
+
+    by_scenario, flows, by_node = sums  # type: ignore[misc]
+    errors = {name: np.linalg.norm(x, axis=1) for name, x in spreads.items()}
+    totals = {x: (means[x].sum(), np.linalg.norm(spreads[x].sum(axis=0))) for x in means}
+    losses = Losses(by_scenario, valuer.scenarios.group_size)
+    if valuer.scenarios.is_plain:
+        # Independent draws give a surer error than folds do.
+        draws = len(by_scenario) / valuer.scenarios.group_size
+        errors["value"] = np.sqrt(np.maximum(scatter, 0) / (draws * (draws - 1)))
+        totals["value"] = totals["value"][0], losses.mean().stderr
     policies = {"id": book.id, "row": book.row, "product": book.product, "count": book.count}
-    for name, (values, errors) in zip(names, np.moveaxis(by_policy, 0, -1), strict=True):
-        policies |= {name: values, "stderr" if name == "value" else f"{name}_stderr": errors}
-
-    count = len(figures.by_scenario)
-    size = valuer.batch_size(count)
-    sizes = np.minimum(size, count - size * np.arange(len(figures.by_batch)))
-    means, errors = batch_mean(figures.by_batch, sizes)
-    errors[0], losses = standard_error(figures.by_scenario, 2), Losses(figures.by_scenario, 2)
-    rows: Any = np.vstack([np.stack([means, errors], axis=1)[: len(names)], losses.cte(_CTE_LEVEL)])
-    totals = Table.of({"total": rows[:, 0], "stderr": rows[:, 1]}, [*names, "cte70"])
-    key_rates = None
+    for name, values in means.items():
+        policies |= {name: values, _error_of(name): errors[name]}
+    rows = np.array([*totals.values(), losses.cte(_CTE_LEVEL)])
+    table, key_rates = (
+        Table.of({"total": rows[:, 0], "stderr": rows[:, 1]}, [*totals, "cte70"]),
+        None,
+    )
     if valuer.greeks:
-        terms, rho, spread = valuer.market.curve.times, means[len(names) :], errors[len(names) :]
-        key_rates = Table.of({"term": terms, "rho": rho, "stderr": spread})
-    flows = _cash_flows(figures.flows[:, : valuer.last_month + 1], sizes)
-    return BookValuation(book, policies, totals, key_rates, flows, losses, _record(valuer))
+        rho, spread = mean_and_error(by_node, folds)
+        key_rates = Table.of({"term": valuer.market.curve.times, "rho": rho, "stderr": spread})
+    by_month = _cash_flows(flows[: valuer.policies.last_month + 1], folds)
+    return BookValuation(
+        book, policies, table, key_rates, by_month, losses, _record(valuer), spreads
+    )
 
 
-def _figure_names(valuer: AnyValuer) -> Iterator[str]:
-    yield from ("value", *map(part_column, valuer.part_names))
+def _error_of(name: str) -> str:
+    return "stderr" if name == "value" else f"{name}_stderr"
+
+
+def _named(valuer: Valuer, figures: Figures) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """A chunk's sums [rows, folds] by column; and those of its key rates [rows, nodes, folds]."""
+    parts = dict(
+        zip(map(part_column, valuer.part_names), figures.parts.swapaxes(0, 1), strict=True)
+    )
+    named = {"value": figures.parts.sum(axis=1)} | {x: parts[x] for x in parts if x == "fees"}
+    slopes, key_rates = list(figures.slopes.swapaxes(0, 1)), figures.slopes[:, :0]
+    assumptions = {f"sensitivity_{x}": slopes.pop() / 100 for x in reversed(valuer.sensitivities)}
     if valuer.greeks:
-        indices = valuer.market.indices
-        yield from ["delta"] if indices is None else (f"delta_{name}" for name in indices.names)
-        yield from ("vega", "rho")
-        if has_bonds(indices):
-            yield "rho_with_bonds"
+        market, indices = valuer.market, valuer.market.indices
+        names = ["delta"] if indices is None else [f"delta_{name}" for name in indices.names]
+        spots = np.hstack([market.spot, [] if indices is None else indices.spots])
+        key_rates = figures.slopes[:, len(names) + 1 :][:, : len(market.curve.rates)]
+        named |= dict(zip([*names, "vega"], slopes, strict=False)) | {"rho": key_rates.sum(axis=1)}
+        others = figures.slopes[:, 1 : len(names)].swapaxes(1, 2)
+        if (moving := rho_with_bonds(indices, named["rho"], others)) is not None:  # type: ignore[arg-type]
+            named["rho_with_bonds"] = np.asarray(moving)
+        named |= {"gamma": slopes[-1]} if valuer.scenarios.has_gamma else {}
+        named |= {
+            f"one_percent_{x}": named[x] * spot / 100 for x, spot in zip(names, spots, strict=True)
+        }
+        named |= {"one_point_vega": named["vega"] / 100, "basis_point_rho": named["rho"] / 10_000}
+    if taken := (parts.keys() - {"fees"}) & {*named, *assumptions, "id", "row", "product", "count"}:
+        raise InputError(
+            f"A rider is named {min(taken)!r}, as is a column of the results: rename it."
+        )
+    return named | parts | dict(reversed(assumptions.items())), key_rates
 
 
-def _cash_flows(flows: np.ndarray, sizes: np.ndarray) -> Table:
-    claims, fees = flows[:, :, 0], flows[:, :, 1]
-    sums = {"claims": claims[..., 0], "fees": -fees[..., 0], "net": (claims - fees)[..., 0]}
-    columns = {"time": np.arange(flows.shape[1]) / 12}
-    for name, values in (sums | {"present_net": (claims - fees)[..., 1]}).items():
-        columns[name], columns[f"{name}_stderr"] = batch_mean(values, sizes)
+def _cash_flows(flows: np.ndarray, folds: np.ndarray) -> Table:
+    claims, fees, present = flows.swapaxes(0, 1)
+    sums = {"claims": claims, "fees": -fees, "net": claims - fees, "present_net": present}
+    columns = {"time": np.arange(len(flows)) / 12}
+    for name, values in sums.items():
+        columns[name], columns[f"{name}_stderr"] = mean_and_error(values, folds)
     return Table.of(columns)
 
 
-def _record(valuer: AnyValuer) -> dict[str, Any]:
+def _record(valuer: Valuer) -> dict[str, Any]:
     words = np.asarray(jax.random.key_data(valuer.engine.key)).tolist()
     return {
         # A key made from a small seed is a zero and then the seed.
         "seed": words[1] if len(words) == 2 and words[0] == 0 else words,
         "steps_per_year": valuer.engine.steps_per_year,
         "steps_chosen": is_unstated(valuer.engine.steps_per_year),
+        "control_variates": valuer.scenarios.folds.weights is not None,
+        "sobol": valuer.engine.sobol,
         "vajax_version": VERSION,
         "jax_version": jax.__version__,
         "fingerprint": valuer.fingerprint,
@@ -118,19 +187,19 @@ def _record(valuer: AnyValuer) -> dict[str, Any]:
     }
 
 
-def _inputs(valuer: AnyValuer) -> dict[str, Any]:
+def _inputs(valuer: Valuer) -> dict[str, Any]:
     """With the defaults filled in, so that a reader need not know them."""
     products, rows = np.unique(valuer.book.product, return_counts=True)
     sizes = {"rows_by_product": dict(zip(products.tolist(), rows.tolist(), strict=True))}
-    if isinstance(valuer, ProductValuer):
+    book, terms = valuer.book, valuer.assumptions
+    if isinstance(book, ProductBook) or terms is None:
         # The rows' own numbers are in the extract, which the fingerprint covers.
         shapes = {
             name: described(group.having(["by row"] * len(group.columns)))
-            for name, group in valuer.book.groups.items()
+            for name, group in valuer.products.groups.items()
         }
         market, paths = described(valuer.market), valuer.engine.paths
         return {"book": sizes, "market": market, "products": shapes, "paths": paths}
-    book, terms = valuer.book, valuer.assumptions
     tables = {sex or "unstated": terms.mortality_of(sex) for sex in np.unique(book.sex).tolist()}
     return {
         "book": {

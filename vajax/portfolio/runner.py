@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import os
 from collections.abc import Callable, Generator, Iterator, Sequence
 from pathlib import Path
@@ -12,17 +13,17 @@ import jax
 from vajax.checks.arguments import require_count, require_type
 from vajax.checks.errors import InputError
 from vajax.engines.monte_carlo import MonteCarlo
-from vajax.kernels.threads import in_order
+from vajax.kernels.threads import in_order, usable_cores
 from vajax.models.market import Market
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.book import Book
 from vajax.portfolio.checkpoints import Checkpoints
 from vajax.portfolio.cluster import on_cluster, require_dask
 from vajax.portfolio.inputs import checked_valuer
-from vajax.portfolio.kernel import Figures
 from vajax.portfolio.product_book import ProductBook
-from vajax.portfolio.product_valuer import AnyValuer
 from vajax.portfolio.results import BookValuation, collected
+from vajax.portfolio.tolerance import settled, warn_if_missed
+from vajax.portfolio.valuer import Figures, Valuer
 
 _MOST_WORKERS = 256
 
@@ -34,6 +35,7 @@ def value_portfolio(
     assumptions: Assumptions | None = None,
     *,
     greeks: bool = True,
+    sensitivities: Sequence[str] = (),
     skip_bad: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Sequence[Any] | None = None,
@@ -41,11 +43,13 @@ def value_portfolio(
     scheduler: str | None = None,
     progress: Callable[[int], Any] | None = None,
 ) -> BookValuation:
-    """Every row's value, deltas, vega and rho on shared scenarios, and their totals.
+    """Every row's value, parts, deltas, gamma, vega and rho on shared scenarios, and their totals.
 
-    The engine is `MonteCarlo(1000)` unless given. Control variates are not used, so a row equals
-    `price` and `greeks` with `control_variates=False`. Bad rows raise `BadRows`, which lists them
-    all; with `skip_bad` they are left out and recorded in the result's `book.skipped`.
+    The engine is `MonteCarlo(1000)` unless given, and its `tolerance` is for the total. With
+    `control_variates=False`, a row equals `price` and `greeks` of its policy. `sensitivities` names
+    assumptions, such as "lapses" or "mortality", and gives the effect of a rise of 1% in each.
+    Bad rows raise `BadRows`, which lists them all; with `skip_bad` they are left out and recorded
+    in the result's `book.skipped`.
 
     Finished chunks are kept in the folder `checkpoint`, from which the same call resumes. They run
     on this process's `devices`, all by default; on a number of local Dask `workers`; or through the
@@ -54,9 +58,13 @@ def value_portfolio(
     require_type("checkpoint", checkpoint, str | os.PathLike | None, '"checkpoints"')
     require_type("progress", progress, Callable | None, "print")
     place = Place(devices, workers, scheduler)
-    valuer = checked_valuer(book, market, engine, assumptions, greeks, skip_bad)
+    valuer = checked_valuer(book, market, engine, assumptions, greeks, skip_bad, (), sensitivities)
+    valuer = settled(valuer)
     saved = None if checkpoint is None else Checkpoints(Path(checkpoint).expanduser(), valuer)
-    return run(valuer, place, saved, progress)
+    result = run(valuer, place, saved, progress)
+    if saved is not None:
+        saved.mark_finished()
+    return result
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,21 +96,22 @@ class Place:
                 )
             require_dask()
 
-    def run(self, valuer: AnyValuer, numbers: Sequence[int]) -> Generator[Figures, None, None]:
+    def run(self, valuer: Valuer, numbers: Sequence[int]) -> Generator[Figures, None, None]:
         """These chunks in order. Nothing starts until the first is asked for."""
         if self.workers or self.scheduler:
             yield from on_cluster(valuer, numbers, self.workers, self.scheduler)
             return
-        valuer.shared  # noqa: B018
+        valuer.scenarios  # noqa: B018
         devices = tuple(self.devices or jax.local_devices())
         if devices == tuple(jax.local_devices()[:1]):
             yield from in_order(valuer.run, numbers)
-        else:
-            yield from (valuer.run(number, devices) for number in numbers)
+            return
+        turns, threads = zip(numbers, itertools.cycle(devices)), len(devices) / usable_cores()
+        yield from in_order(lambda turn: valuer.run(*turn), turns, threads)
 
 
 def run(
-    valuer: AnyValuer,
+    valuer: Valuer,
     place: Place,
     saved: Checkpoints | None,
     progress: Callable[[int], Any] | None,
@@ -124,4 +133,6 @@ def run(
             yield figures
 
     with contextlib.closing(place.run(valuer, list(missing))) as new:
-        return collected(valuer, chunks(new))
+        result = collected(valuer, chunks(new))
+    warn_if_missed(valuer, result)
+    return result

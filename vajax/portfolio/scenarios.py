@@ -1,132 +1,213 @@
-"""The scenarios that all policies share, in batches that fit in cache, and their derivatives."""
+"""The first stage for a book: monthly scenarios that all rows share, and their derivatives.
 
-import functools
+They come in slabs of up to 1,024, so their number is not limited by memory. A slab is cut into
+batches that fit in the processor's cache.
+"""
+
+import dataclasses
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from vajax.checks.errors import InputError
-from vajax.contracts.annuities.annuity import VariableAnnuity
+from vajax.contracts.annuities.many import Policies, with_own_noise
+from vajax.contracts.contract import Jumps
 from vajax.contracts.funds.allocation import Allocation
 from vajax.engines.block_runs import Run, SimulationJob, block_source
+from vajax.engines.gamma import MirrorPair
 from vajax.engines.monte_carlo import MonteCarlo
+from vajax.engines.step_bias import halved
 from vajax.kernels.compiling import jit
 from vajax.kernels.subclasses import overrides
 from vajax.kernels.threads import in_order
-from vajax.kernels.tracing import replace
+from vajax.kernels.tracing import frozen, replace
 from vajax.models.market import Market
+from vajax.models.simulation.paths import Paths
 from vajax.numerics.elementary import single
+from vajax.numerics.types import PyTree
+from vajax.portfolio.controls import hedges
+from vajax.portfolio.folds import FOLDS, Folds
 
-# Errors of Greeks and cash flows come from the scatter of batches, so there must be enough.
-_WANTED_BATCHES, _LARGEST_BATCH = 16, 64
-_MOST_CELLS = 250_000_000
-_PATHS_AT_ONCE = 1024
+_LARGEST_BATCH = 64
+#: Gamma follows the mirror image of one scenario in this many.
+_MIRRORED = 4
+_MOST_BYTES_KEPT = 1e9
+#: Funds whose levels all policies can share, and whether they reinvest dividends.
+SharedFunds = tuple[Allocation, bool]
 
 
 class Series(NamedTuple):
-    """What a book needs of the scenarios. Each is [batches, months from today, rows, scenarios]."""
+    """Each is [batches, months, ..., scenarios]. Slopes have [..., directions, scenarios]."""
 
-    #: Each fund's value before its fees.
-    funds: Array
-    discount: Array
-    rate_factors: Array
-    score: Array
+    paths: Paths
+    #: Each fund's level before its fees, for every `SharedFunds`.
+    funds: Any
+    score: Array | None
 
 
-class Slopes(NamedTuple):
-    """How the scenarios answer a move of the market in each of the `directions`.
+class Directions(NamedTuple):
+    """The moves of the market that make the Greeks: each spot, the volatility, and each node."""
 
-    Those are each index's spot, the initial volatility, and each node of the curve.
-    """
-
-    directions: Market
-    #: Derivatives through the model: a row for each direction and row that have one.
-    series: Series
-    of_direction: Series
-    of_row: Series
-    #: The log discount factor's [months, directions], where a direction only carries the funds and
-    #: the deflator along with today's curve, and so was not simulated.
+    #: Stacked, with None for each number that none of them moves.
+    markets: Market
+    #: The log discount factor's slopes [months, directions]. A direction that only carries the
+    #: indices and the deflator along with today's curve has these, and is not simulated.
     carry: Array
 
 
-class Shared(NamedTuple):
+class Slab(NamedTuple):
     market: Market
-    #: 1 for a scenario and 0 for padding [batches, scenarios].
-    weight: Array
     series: Series
-    slopes: Slopes | None
-    paths: int
+    #: 1 for a scenario, and 0 for padding and for mirror images [batches, scenarios].
+    live: Array
+    #: The weights [batches, scenarios, folds] that sum a figure into folds, plain and controlled.
+    plain: Array
+    controlled: Array
+    directions: Directions | None = None
+    #: In the first directions, which are simulated.
+    slopes: Series | None = None
+    #: The weights that sum deltas into gamma.
+    gamma: Array | None = None
     #: The engine's own, within which likelihood ratios take their baseline.
-    block_size: int
+    block_size: int = 2
+
+
+class _Made(NamedTuple):
+    """A slab's scenarios side by side, with the members of an antithetic pair as neighbours."""
+
+    paths: Paths
+    score: Array | None
+    mirror: MirrorPair | None
+
+
+class _AnyBook(eqx.Module):
+    """All that a simulation asks of a book, so that books share the model's code."""
+
+    fund_drivers: int = eqx.field(static=True)
+
+    def jumps(self, paths: Paths) -> Jumps:
+        return Jumps()
+
+
+class Simulated:
+    """The very scenarios that the engine gives any one monthly policy."""
+
+    #: The scenarios in one independent draw.
+    group_size = 2
+
+    def __init__(
+        self,
+        policies: Policies,
+        market: Market,
+        engine: MonteCarlo,
+        funds: tuple[SharedFunds, ...],
+        greeks: bool,
+        halves_steps: bool = False,
+    ) -> None:
+        job, (spans, *_), _ = engine.plan(policies, market)
+        job = job._replace(contract=_AnyBook(policies.fund_drivers))  # type: ignore[arg-type]
+        self._job, self._funds = halved(job) if halves_steps else job, funds
+        self.count = sum(span.size for span in spans) * job.block_size
+        self._batch = batch_size(self.count)
+        self._directions, self._simulated = None, 0
+        if greeks:
+            self._directions, self._simulated = _directions(market, 12 * policies.term + 1)
+        self.has_gamma = greeks and not market.equity.has("observe")
+
+        self._kept: dict[int, Slab] = {}
+        room, controls = _MOST_BYTES_KEPT, []
+        for number in range(len(self)):
+            if room > 0 or engine.control_variates:
+                slab, paths = self._slab(number, whole=room > 0)
+                if engine.control_variates:
+                    controls.append(
+                        np.asarray(hedges(paths, market, np.int32(policies.last_month)))
+                    )
+                room -= sum(x.nbytes for x in jax.tree.leaves(slab) if eqx.is_array(x))
+                self._kept |= {} if slab is None else {number: slab}
+        run = spans[0].size * job.block_size if engine.sobol else self._batch
+        self.folds = Folds.of(self.count, run, np.hstack(controls) if controls else None)
+        self.is_plain = not engine.sobol and self.folds.weights is None
+
+    def __len__(self) -> int:
+        return math.ceil(self.count / (FOLDS * self._batch))
+
+    def __getitem__(self, number: int) -> Slab:
+        slab = self._kept.get(number) or self._slab(range(len(self))[number])[0]
+        return weighted(slab, self.folds, number)
+
+    def _slab(self, number: int, whole: bool = True) -> tuple[Any, Paths]:
+        """With no weights yet; and its paths side by side."""
+        blocks = FOLDS * self._batch // self._job.block_size
+        given = self._job, number * blocks + np.arange(blocks, dtype=np.int32), self.has_gamma
+
+        def along(direction: Market | None) -> tuple[_Made, Series, Series | None]:
+            made, slope = _simulate(*given, direction)
+            return made, *arranged(made, slope, self._job.market, self._funds, self._batch)
+
+        moves: Any = self._directions and self._directions.markets
+        moves = [jax.tree.map(lambda x, i=i: x[i], moves) for i in range(self._simulated)] or [None]
+        if not whole:
+            return None, _simulate(*given, moves[0])[0].paths
+        made, series, first = along(moves[0])
+        slopes = None
+        if first is not None:
+            slopes = jax.tree.map(_stacked, first, *in_order(lambda x: along(x)[2], moves[1:]))
+        gamma = made.mirror and made.mirror.delta_weights / self._job.market.spot
+        rest = self._directions, slopes, gamma, self._job.block_size
+        return Slab(self._job.market, series, None, None, None, *rest), made.paths  # type: ignore[arg-type]
 
 
 def batch_size(count: int) -> int:
-    return min(_LARGEST_BATCH, 2 ** math.ceil(math.log2(count / _WANTED_BATCHES)))
+    return min(_LARGEST_BATCH, 2 ** math.ceil(math.log2(max(count / FOLDS, _MIRRORED))))
 
 
-def shared_scenarios(
-    market: Market, engine: MonteCarlo, funds: Allocation, years: int, reinvest: bool, greeks: bool
-) -> Shared:
-    """The very scenarios that the engine gives any one monthly policy of up to `years`."""
-    longest = VariableAnnuity(premium=jnp.ones(()), term=float(years), fund=funds)
-    job, (spans, *_), _ = engine.plan(longest, market, is_whole=True)
-    count, nodes = spans[0].size * job.block_size, len(market.curve.rates)
-    curve_acts = greeks and bool(market.equity.has("observe") or overrides(type(market)))
-    rows, copies = len(funds.shares), 1 + greeks + curve_acts * nodes / 2
-    if (cells := count * 12 * years * (rows + 2) * copies) > _MOST_CELLS:
-        raise InputError(
-            f"MonteCarlo.paths = {engine.paths:,} is too many to hold for {years} years and "
-            f"{rows} funds: give at most {int(engine.paths * _MOST_CELLS / cells):,}. For "
-            "more, run again with other seeds."
-        )
-    size, given = batch_size(count), (job, spans[0].size, reinvest)
-    weight = jnp.asarray((np.arange(count + -count % size) < count).reshape(-1, size), float)
-    if not greeks:
-        return Shared(market, weight, _series(*given, None)[0], None, count, job.block_size)
+def weighted(slab: Slab, folds: Folds, number: int) -> Slab:
+    """A slab whose `gamma` holds its pairs' weights, with all that sums it into folds."""
+    batches, *_, size = slab.series.paths.index.shape
+    places = FOLDS * size * number + np.arange(FOLDS * size)
 
-    series, slopes = _with_slopes(functools.partial(_series, *given), market, years, curve_acts)
-    return Shared(market, weight, series, slopes, count, job.block_size)
+    def by_batch(weights: np.ndarray) -> np.ndarray:
+        padded = np.pad(weights, ((0, batches * size - len(weights)), (0, 0)))
+        return padded.reshape(batches, size, FOLDS)
+
+    plain, gamma = folds.plain(places), None
+    if slab.gamma is not None:
+        own, image = np.asarray(slab.gamma)[..., None] * folds.plain(places, _has_image(size))
+        gamma = by_batch(np.vstack([own, image[_has_image(size)(places)]]))
+    return slab._replace(
+        live=by_batch(plain).sum(axis=-1),
+        plain=by_batch(plain),
+        controlled=by_batch(folds.controlled(places)),
+        gamma=gamma,
+    )
 
 
-def _with_slopes(
-    simulate: Callable[[Market], tuple[Series, Series]], market: Market, years: int, whole: bool
-) -> tuple[Series, Slopes]:
-    """The curve's nodes go through the model only if the `whole` market must."""
-    directions, carry = jax.device_get(greek_directions(market, 12 * years + 1))
-    simulated = carry.shape[1] - (0 if whole else len(market.curve.rates))
-    through_model = _pruned(jax.tree.map(lambda x: x[:simulated], directions))
-
-    def along(number: int) -> tuple[Series | None, Series, Series, Series]:
-        series, slopes = simulate(jax.tree.map(lambda x: x[number], through_model))
-        # Most rows do not move in most directions, and each that is kept costs every policy time.
-        rows = jax.tree.map(lambda x: np.flatnonzero(np.asarray(x).any(axis=(0, 1, 3))), slopes)
-        moved = jax.tree.map(lambda x, own: np.asarray(x)[:, :, own], slopes, rows)
-        return None if number else series, moved, jax.tree.map(lambda x: 0 * x + number, rows), rows
-
-    def joined(parts: Sequence[Series], axis: int = 0) -> Series:
-        return jax.tree.map(lambda *x: np.concatenate(x, axis), *parts)
-
-    series, moved, numbers, rows = zip(*in_order(along, range(simulated)), strict=True)
-    carry = carry * (np.arange(carry.shape[1]) >= simulated)
-    slopes = Slopes(_pruned(directions), joined(moved, 2), joined(numbers), joined(rows), carry)
-    return series[0], jax.device_put(slopes)
+def _has_image(batch: int) -> Any:
+    return lambda places: places % batch < batch // _MIRRORED
 
 
-def _pruned(directions: Market) -> Market:
-    """With None for each number that no direction moves, so that autodiff passes it by."""
-    return jax.tree.map(lambda x: x if x.any() else None, directions)
+def _stacked(*slopes: Array) -> Array | None:
+    """None where nothing moves, since each series that is kept costs every policy time."""
+    arrays = [np.asarray(x) for x in slopes]
+    return jnp.asarray(np.stack(arrays, axis=-2)) if any(x.any() for x in arrays) else None
+
+
+def _directions(market: Market, months: int) -> tuple[Directions, int]:
+    """And how many are simulated: the curve's nodes only if the model reads the index's level."""
+    markets, carry = jax.device_get(_greek_directions(market, months))
+    curve_acts = market.equity.has("observe") or overrides(type(market))
+    simulated = carry.shape[1] - (0 if curve_acts else len(market.curve.rates))
+    markets = jax.tree.map(lambda x: x if x.any() else None, markets)
+    return Directions(markets, carry * (np.arange(carry.shape[1]) >= simulated)), simulated
 
 
 @jit
-def greek_directions(market: Market, months: int) -> tuple[Market, Array]:
-    """Stacked; and the derivative of each month's log discount factor in each."""
-
+def _greek_directions(market: Market, months: int) -> tuple[Market, Array]:
     def reported(gradient: Market) -> Array:
         others = jnp.zeros(0) if gradient.indices is None else gradient.indices.spots
         vega = market.equity.vega(gradient.equity)
@@ -142,40 +223,65 @@ def greek_directions(market: Market, months: int) -> tuple[Market, Array]:
 
 
 @jit
-def _series(
-    job: SimulationJob, blocks: int, reinvest: bool, direction: Market | None
-) -> tuple[Series, Series]:
-    """With their derivatives in any direction."""
-    count, funds = blocks * job.block_size, job.contract.fund  # type: ignore[attr-defined]
+def _simulate(
+    job: SimulationJob, numbers: Any, mirrors: bool, direction: Market | None
+) -> tuple[_Made, _Made | None]:
+    """These blocks, with their derivatives in any direction."""
 
-    def simulated(market: Market, number: Array) -> Series:
-        simulation = Run.of(job._replace(market=market), block_source(job, number)).simulation
-        paths, zeros = simulation.paths, jnp.zeros_like(simulation.paths.index)
-        levels = funds.levels(paths, market, reinvest)
-        return Series(
-            jnp.concatenate([jnp.ones_like(levels[:1]), levels]),
-            (paths.discount + zeros)[:, None],
-            jnp.stack(paths.rate_factors or [zeros], axis=1),
-            (zeros if simulation.running_score is None else simulation.running_score)[:, None],
-        )
+    def block(number: Array) -> tuple[_Made, _Made | None]:
+        def made(market: Market) -> _Made:
+            run = Run.of(job._replace(market=market), block_source(job, number))
+            still = run._replace(job=job, simulation=frozen(run.simulation))
+            mirror = MirrorPair.of(still) if mirrors else None
+            paths, zeros = run.simulation.paths, jnp.zeros(job.block_size)
+            paths = replace(paths, discount=paths.discount + zeros)
+            return _Made(paths, run.simulation.running_score, mirror)
 
-    def block(number: Array) -> tuple[Series, Series | None]:
         if direction is None:
-            return simulated(job.market, number), None
+            return made(job.market), None
         zeros = jax.tree.map(jnp.zeros_like, direction)
-        series, slopes = jax.jvp(
-            lambda x: simulated(eqx.apply_updates(job.market, x), number), (zeros,), (direction,)
+        return jax.jvp(lambda x: made(eqx.apply_updates(job.market, x)), (zeros,), (direction,))
+
+    def side_by_side(blocks: Array) -> Array:
+        if blocks.ndim == 2:
+            return blocks[0]
+        # A block keeps a pair's members half a block apart.
+        pairs = jnp.moveaxis(blocks.reshape(*blocks.shape[:-1], 2, -1), (0, -2), (-3, -1))
+        return pairs.reshape(*blocks.shape[1:-1], -1)
+
+    return jax.tree.map(side_by_side, jax.vmap(block)(numbers))
+
+
+@jit
+def arranged(
+    made: Any, slope: Any, market: Market, funds: tuple[SharedFunds, ...], batch: int
+) -> tuple[Series, Series | None]:
+    """Scenarios and any slopes of them in batches, with any mirror images in further ones."""
+
+    def series(paths: Paths, score: Array | None) -> Series:
+        paths = dataclasses.replace(paths, surprises=None, rate_shocks=())
+        if made.mirror is not None:
+            places = np.arange(paths.index.shape[1])
+            images = places[_has_image(batch)(places)]
+            paths, score = _with_scenarios(
+                lambda x: jnp.concatenate([x, x[..., images]], -1), (paths, score)
+            )
+            paths = paths.scaled(jnp.exp(jnp.hstack([0 * places, made.mirror.moves[1, images]])))
+        levels = (
+            x.levels(with_own_noise(x.drivers, paths), market, reinvest) for x, reinvest in funds
         )
-        return series, jax.tree.map(single, slopes)
+        levels = (jnp.concatenate([jnp.ones_like(x[:1]), x]) for x in levels)
+        return _with_scenarios(batched, Series(replace(paths, times=None), tuple(levels), score))
 
-    def batched(groups: Array) -> Array:
-        values, size = groups.reshape(-1, *groups.shape[2:])[:blocks], batch_size(count)
-        # Blocks keep a pair's members half a block apart. Here they are neighbours.
-        pairs = jnp.moveaxis(values.reshape(*values.shape[:-1], 2, -1), (0, -2), (-3, -1))
-        flat = pairs.reshape(*values.shape[1:-1], count)
-        padded = jnp.pad(flat, [(0, 0), (0, 0), (0, -count % size)], mode="edge")
-        return jnp.moveaxis(padded.reshape(*flat.shape[:-1], -1, size), -2, 0)
+    def batched(values: Array) -> Array:
+        return jnp.moveaxis(values.reshape(*values.shape[:-1], -1, batch), -2, 0)
 
-    at_once = min(blocks, max(1, _PATHS_AT_ONCE // job.block_size))
-    numbers = jnp.arange(-(-blocks // at_once) * at_once).reshape(-1, at_once)
-    return jax.tree.map(batched, lax.map(jax.vmap(block), numbers))
+    if slope is None:
+        return series(*made[:2]), None
+    values, slopes = jax.jvp(series, tuple(made[:2]), tuple(slope[:2]))
+    return values, jax.tree.map(single, slopes)
+
+
+def _with_scenarios(change: Any, tree: PyTree) -> Any:
+    """The dates have no axis of scenarios."""
+    return jax.tree.map(lambda x: x if x.ndim == 1 else change(x), tree)

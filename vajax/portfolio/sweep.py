@@ -1,215 +1,340 @@
-"""A block of policies through one batch of scenarios: forward for values, backward for Greeks.
+"""The second stage for a book: policies through a batch of scenarios, and back for their Greeks.
 
-Each policy sees the market moved by its own amount, zero, in each direction. The derivative of its
-value in those amounts is its Greeks. The loops stop at the block's longest term, so one compilation
-serves all terms.
+Each policy sees the scenarios and its own terms moved by its own amounts, which are zero. The
+derivatives of its value in those amounts are its Greeks. The loops stop at the block's longest
+term, so one compilation serves all terms.
 """
 
-from typing import NamedTuple, TypeVar
+import dataclasses
+import functools
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vajax.contracts.annuities import events, projection
-from vajax.contracts.annuities.annuity import VariableAnnuity
-from vajax.contracts.annuities.events import Flows, State
-from vajax.contracts.annuities.projection import Progress
-from vajax.contracts.annuities.stretches import Stretches
+from vajax.contracts.annuities import events
+from vajax.contracts.annuities.annuity import INCOME, VariableAnnuity
+from vajax.contracts.annuities.flows import Flows, State
+from vajax.contracts.annuities.growth import from_levels, fund_memory, later_growth
+from vajax.contracts.annuities.many import Calendar, Group, with_own_noise
+from vajax.contracts.annuities.projection import Inputs, Progress
+from vajax.contracts.annuities.stretches import has_rules_by_period
 from vajax.contracts.period import Period
 from vajax.contracts.riders.income import expected_payments
 from vajax.contracts.riders.rider import Maturity
-from vajax.kernels.tracing import plus_slope
+from vajax.kernels.tracing import frozen, plus_slope
+from vajax.models.market import Market
 from vajax.models.simulation.paths import Paths
 from vajax.numerics.arrays import row
 from vajax.numerics.elementary import single
-from vajax.portfolio.scenarios import Series, Shared, Slopes
+from vajax.numerics.types import PyTree
+from vajax.portfolio.scenarios import Slab
+from vajax.portfolio.sensitivities import raised
 
 Tree = TypeVar("Tree")
-#: The policies' states, and the level [policies, scenarios] of each one's funds.
-Carry = tuple[State, Array]
+#: A policy's state, and its fund's memory.
+Carry = tuple[State, PyTree]
 
 
 class Moves(NamedTuple):
-    """Each policy's in each direction, and the same again for each row of the slopes."""
-
+    #: In each simulated direction, for each scenario apart.
+    by_path: Array
+    #: In every direction: of the market that rules read, and of the carry.
     market: Array
-    series: Series
+    assumptions: Array
+
+
+class Product(eqx.Module):
+    """What the policies of a block share."""
+
+    #: Only its shared numbers are read.
+    group: Group
+    #: Whether each one's periods are the scenarios' months, so that all read the same row of them.
+    is_monthly: bool = eqx.field(static=True)
+    sensitivities: tuple[str, ...] = eqx.field(static=True)
+
+    def policy(self, cells: list[Array], moves: Moves | None = None) -> VariableAnnuity:
+        policy = self.group.member(cells)
+        return policy if moves is None else raised(policy, self.sensitivities, moves.assumptions)
+
+
+class Member(NamedTuple):
+    """A policy, with what is too dear to work out again for every batch."""
+
+    cells: list[Array]
+    calendar: Calendar
+    #: Of an annuity from its term.
+    payments: Array | None
+    #: Of the chances of death and of those payments, with a last axis of assumptions.
+    slopes: tuple[Array, Array | None]
 
     @classmethod
-    def of(cls, amounts: Array, slopes: Slopes) -> "Moves":
-        return cls(amounts, jax.tree.map(lambda x: amounts[:, x], slopes.of_direction))
+    def of(cls, product: Product, last_month: int, cells: list[Array]) -> "Member":
+        def survival(shares: Array) -> tuple[tuple[Array, Array | None], Calendar]:
+            policy = raised(product.policy(cells), product.sensitivities, shares)
+            calendar = Calendar.of(policy, product.group.years, last_month)
+            life, left = policy.life, policy.term - policy.duration
+            payments = None if life is None else expected_payments(life, left, 0)
+            return (calendar.periods.death, payments), calendar
+
+        zeros = jnp.zeros(len(product.sensitivities))
+        (_, payments), calendar = survival(zeros)
+        return cls(cells, calendar, payments, jax.jacfwd(lambda x: survival(x)[0])(zeros))
 
 
-class PolicyBlock(NamedTuple):
-    """Policies of one family along a leading axis."""
+class When(NamedTuple):
+    """One period of a policy."""
 
-    policies: VariableAnnuity
-    #: The months to each one's term, and its periods [months, policies].
-    months: Array
-    periods: Period
-    #: Of an annuity from each one's term. Random mortality makes them too dear for every batch.
-    payments: Array
+    months: tuple[Array, Array]
+    period: Period
+    death_slopes: Array
+
+
+class View(NamedTuple):
+    """A batch, as one policy sees it."""
+
+    batch: Slab
+    moves: Moves | None
+
+    @property
+    def market(self) -> Market:
+        if self.moves is None or (directions := self.batch.directions) is None:
+            return self.batch.market
+        amounts = self.moves.market
+        along = jax.tree.map(lambda x: jnp.tensordot(amounts, x, 1), directions.markets)
+        return eqx.apply_updates(self.batch.market, along)
+
+    def paths(self, *months: Array) -> Paths:
+        return jax.tree.map(lambda *x: jnp.stack(x), *map(self.on, months))
+
+    def on(self, month: Array) -> Paths:
+        paths = at(self.batch.series.paths, month)
+        if self.moves is not None and self.batch.slopes is not None:
+            slopes, shift = at(self.batch.slopes.paths, month), self._shift(month)
+            paths = jax.tree.map(self._moved, paths, slopes, is_leaf=lambda x: x is None)
+            index, others = jax.tree.map(
+                lambda x: plus_slope(x, -x, shift), (paths.index, paths.others)
+            )
+            discount = plus_slope(paths.discount, paths.discount, shift)
+            paths = dataclasses.replace(paths, index=index, others=others, discount=discount)
+        return dataclasses.replace(paths, times=jnp.asarray(month, float) / 12)
+
+    def level(self, units: Array, month: Array) -> Array:
+        """Of so many units of each shared fund."""
+        level = _held(units, row(self.batch.series.funds, month))
+        if self.moves is None or self.batch.slopes is None:
+            return level
+        slopes = _held(single(frozen(units)), row(self.batch.slopes.funds, month))
+        return plus_slope(self._moved(level, slopes), -level, self._shift(month))
+
+    def _shift(self, month: Array) -> Array:
+        return row(self.batch.directions.carry, month) @ self.moves.market  # type: ignore[union-attr]
+
+    def _moved(self, values: Any, slopes: Array | None) -> Any:
+        if slopes is None:
+            return values
+        change = (self.moves.by_path * slopes.astype(values.dtype)).sum(axis=-2)  # type: ignore[union-attr]
+        return plus_slope(values, jnp.ones(()), change)
+
+
+class Paid(NamedTuple):
+    """By scenario: present values by part; and the claims, the income and the net present value."""
+
+    values: dict[str, Array]
+    flows: tuple[Array, Array, Array]
 
     @classmethod
-    def of(cls, policies: VariableAnnuity, months: int) -> "PolicyBlock":
-        def own(policy: VariableAnnuity) -> tuple[Period, Array]:
-            dates = Stretches.of(policy, 1).dates(jnp.arange(months))
-            return projection.periods(policy, dates), expected_payments(policy.life, dates[-1], 0)
+    def of(cls, values: dict[str, Array], flows: Flows, zeros: Array) -> "Paid":
+        parts = [x for own in (flows, flows.opening) if own for x in own.parts.items()]
+        claims = sum((x for name, x in parts if name not in INCOME), zeros)
+        income = -sum((x for name, x in parts if name in INCOME), zeros)
+        values = {name: x + zeros for name, x in values.items()}
+        return cls(values, (claims, income, sum(values.values(), zeros)))
 
-        periods, payments = eqx.filter_vmap(own, out_axes=(1, 0))(policies)
-        return cls(policies, (periods.length > 0).sum(axis=0), periods, payments)
 
-    def start(self, scenarios: int) -> Carry:
-        ones = jnp.ones(scenarios)
+def start(product: Product, view: View, cells: list[Array]) -> Carry:
+    policy, ones = product.policy(cells, view.moves), jnp.ones_like(view.batch.live)
+    period = Period(*[jnp.zeros(())] * 3)
+    state = Progress.widened(policy, events.start(policy), (period, ones, ones)).state
+    if view.batch.series.funds is not None:
+        return state, ones
+    return state, jax.tree.map(lambda x: x * ones, fund_memory(policy))
 
-        def own(policy: VariableAnnuity, period: Period) -> Carry:
-            return Progress.widened(policy, events.start(policy), (period, ones, ones)).state, ones
 
-        return eqx.filter_vmap(own)(self.policies, _month(self.periods, 0))
+def advance(
+    product: Product, view: View, is_first: Array, cells: list[Array], when: When, carry: Carry
+) -> tuple[Carry, Paid]:
+    """One period."""
+    (state, memory), policy, market = carry, product.policy(cells, view.moves), view.market
+    paths, period = with_own_noise(policy.fund_drivers, view.paths(*when.months)), when.period
+    if view.moves is not None and product.sensitivities:
+        change = when.death_slopes @ view.moves.assumptions
+        period = period._replace(death=plus_slope(period.death, jnp.ones(()), change))
+    periods = jax.tree.map(lambda x: x[None], period)
+    if view.batch.series.funds is None:
+        moved = jax.tree.map(
+            lambda x, y: y if x is y else jnp.where(is_first, x, y),
+            from_levels(policy, paths),
+            paths,
+        )
+        growth, memory = later_growth(policy, moved, market, periods, memory)
+    else:
+        level = view.level(policy.fund.units(paths.times[1]), when.months[1])  # type: ignore[union-attr]
+        growth, memory = (level / memory)[None], level
+    if product.is_monthly:
+        growth = jnp.where(period.length > 0, growth, 1)
+    inputs = jax.tree.map(lambda x: x[0], Inputs.of(policy, paths, market, periods, growth))
+    values = dict.fromkeys(policy.part_names, jnp.zeros(()))
+    progress, flows = Progress(state, values).after(policy, inputs, is_first | (period.length > 0))
+    return (progress.state, memory), Paid.of(progress.values, flows, jnp.zeros_like(growth[0]))
 
-    def step(
-        self, batch: Shared, month: Array, carry: Carry, moves: Moves | None
-    ) -> tuple[Carry, tuple[Array, Array, Array]]:
-        """The carry after a month; and the month's present value, claims and fees."""
 
-        def own(
-            policy: VariableAnnuity, state: State, period: Period, growth: Array
-        ) -> tuple[State, Array, Array]:
-            growth = jnp.where(period.length > 0, growth, 1)
-            state, flows = events.advance(policy, state, period, growth)
-            return state, _claims(flows) + 0 * growth, flows.income["fees"]
-
-        (state, before), now = carry, _month(batch.series, month)
-        held = self.policies.fund.units(jnp.asarray(month, float) / 12)  # type: ignore[union-attr]
-        level = held @ now.funds if len(now.funds) > 1 else held * now.funds
-        discount = now.discount + jnp.zeros_like(level)
-        if moves is not None and batch.slopes is not None:
-            slopes, carried = _month((batch.slopes.series, batch.slopes.carry), month)
-            shift = moves.market @ carried[:, None] @ jnp.ones_like(now.discount)
-            units = moves.series.funds * held[:, batch.slopes.of_row.funds]
-            level = plus_slope(_moved(level, units, slopes.funds), -level, shift)
-            moved = _moved(discount, moves.series.discount, slopes.discount)
-            discount = plus_slope(moved, discount, shift)
-        period = _month(self.periods, month - 1)
-        state, claims, fees = eqx.filter_vmap(own)(self.policies, state, period, level / before)
-        return (state, level), (discount * (claims - fees), claims, fees)
-
-    def mature(self, batch: Shared, carry: Carry, moves: Moves | None) -> tuple[Array, Array]:
-        """The present value of the claims at each one's term; and the claims."""
-
-        def own(
-            policy: VariableAnnuity,
-            month: Array,
-            payments: Array,
-            state: State,
-            moves: Moves | None,
-        ) -> tuple[Array, Array]:
-            market, (_, discount, factors, _) = batch.market, _month(batch.series, month)
-            if moves is not None and (slopes := batch.slopes) is not None:
-                along = jax.tree.map(lambda x: jnp.tensordot(moves.market, x, 1), slopes.directions)
-                market = eqx.apply_updates(market, along)
-                changes = jax.tree.map(
-                    lambda x, slope: x[:, None] * row(slope, month), moves.series, slopes.series
-                )
-                discount *= 1 + moves.market @ row(slopes.carry, month)
-                discount += changes.discount.sum(axis=0)
-                factors = factors.at[slopes.of_row.rate_factors].add(changes.rate_factors)
-            term = (policy.term - policy.duration) * jnp.ones(1)
-            paths = Paths(term, discount, discount, (), tuple(factors[:, None]))
-            flows = events.mature(policy, state, Maturity(market, paths, policy.life, payments))
-            claims = _claims(flows) + jnp.zeros_like(state.account)
-            return discount[0] * claims, claims
-
-        return eqx.filter_vmap(own)(self.policies, self.months, self.payments, carry[0], moves)
+def mature(product: Product, view: View, member: Member, carry: Carry) -> Paid:
+    policy, months, payments = (
+        product.policy(member.cells, view.moves),
+        member.calendar.months,
+        member.payments,
+    )
+    if has_rules_by_period(policy) and not any(getattr(x, "barrier", None) for x in policy.riders):
+        months = months[-1:]
+    if view.moves is not None and payments is not None:
+        payments = plus_slope(payments, jnp.ones(()), member.slopes[1] @ view.moves.assumptions)
+    paths = jax.vmap(view.on)(months)
+    flows = events.mature(policy, carry[0], Maturity(view.market, paths, policy.life, payments))
+    values = {name: paths.discount[-1] * x for name, x in flows.parts.items()}
+    return Paid.of(values, flows, jnp.zeros_like(view.batch.live))
 
 
 class Sums(NamedTuple):
     """A block's results on one batch."""
 
-    #: Present values [policies, scenarios], and the fee income in them, summed over scenarios.
+    #: Present values [policies, parts, scenarios].
     values: Array
-    fees: Array
-    #: The whole block's, by count [months, claims or fees, plain or discounted], summed likewise.
-    flows: Array
-    #: The derivatives of each policy's summed value.
-    by_move: Moves | None = None
+    #: The derivatives of each policy's value, summed over the scenarios that are not apart.
+    by_move: Moves | None
 
 
-def history_for(block: PolicyBlock, shared: Shared) -> Carry | None:
-    """Room for each month's carry, or None without Greeks. Clearing it is slow: reuse it."""
-    if shared.slopes is None:
+def history_for(product: Product, batch: Slab, members: Member) -> Carry | None:
+    """Room for each period's carry, or None without Greeks. Clearing it is slow: reuse it."""
+    if batch.slopes is None:
         return None
-    _, months, _, scenarios = shared.series.discount.shape
-    return jax.tree.map(lambda x: jnp.zeros((months, *x.shape), x.dtype), block.start(scenarios))
+    shapes = jax.eval_shape(
+        jax.vmap(functools.partial(start, product, View(batch, None))), members.cells
+    )
+    periods = members.calendar.periods.length.shape[1]
+    return jax.tree.map(lambda x: jnp.zeros((periods, *x.shape), x.dtype), shapes)
 
 
 def sweep(
-    block: PolicyBlock, counts: Array, batch: Shared, history: Carry | None
-) -> tuple[Carry | None, Sums]:
-    """`history` to use again, and the sums."""
-    (months, _, scenarios), last = batch.series.discount.shape, block.months.max()
+    product: Product, batch: Slab, members: Member, counts: Array, history: Any, flows: Array
+) -> tuple[Carry | None, Array, Sums]:
+    """Of `members` along a leading axis: `history` to use again, more `flows`, and the sums.
 
-    def totals(flows: Array, month: Array) -> Array:
-        # Two products with a vector are far quicker than one with a thin matrix.
-        weights = batch.weight, batch.weight * row(batch.series.discount, month)[0]
-        return jnp.stack([flows @ weight for weight in weights], axis=-1)
+    The flows are the totals by count [months, kinds, scenarios].
+    """
+    view, cells, calendar = View(batch, None), members.cells, members.calendar
+    names, periods = product.group.policy.part_names, calendar.last.max() + 1
+    by_period = jax.tree.map(lambda x: x.swapaxes(0, 1), (calendar[:2], members.slopes[0]))
+    (months, every), death_slopes = by_period
+    when_axes = When(None if product.is_monthly else 0, 0, 0)  # type: ignore[arg-type]
 
-    def forward(month: Array, loop: tuple) -> tuple:
-        carry, values, sums, history = loop
-        history = history and _put(history, carry, month)
-        carry, (value, *flows) = block.step(batch, month, carry, None)
-        sums = _put(sums, jnp.stack([totals(x, month) for x in flows], 1), month)
-        return carry, values + value, sums, history
+    def when(number: Array) -> When:
+        ends: Any = number, number + 1
+        ends = ends if product.is_monthly else tuple(row(months, x) for x in ends)
+        return When(ends, *at((every, death_slopes), number))
 
-    zeros = jnp.zeros((len(counts), scenarios)), jnp.zeros((months, len(counts), 2, 2))
-    loop = block.start(scenarios), *zeros, history
-    carry, values, sums, history = lax.fori_loop(1, last + 1, forward, loop)
+    def forward(number: Array, loop: tuple) -> tuple:
+        carry, values, flows, history = loop
+        history, now = history and _put(history, carry, number), when(number)
+        step = functools.partial(advance, product, view, number == 0)
+        carry, paid = jax.vmap(step, (0, when_axes, 0))(cells, now, carry)
+        flows = _added(product, flows, number, now.months[1], counts, paid)
+        return carry, jax.tree.map(jnp.add, values, paid.values), flows, history
+
+    first = jax.vmap(functools.partial(start, product, view))(cells)
+    zeros = dict.fromkeys(names, jnp.zeros((len(counts), len(batch.live))))
+    carry, values, flows, history = lax.fori_loop(
+        0, periods, forward, (first, zeros, flows, history)
+    )
 
     moves = None
-    if batch.slopes is not None:
-        moves = Moves.of(jnp.zeros((len(counts), batch.slopes.carry.shape[1])), batch.slopes)
-    value, back, claims = jax.vjp(lambda *x: block.mature(batch, *x), carry, moves, has_aux=True)
-    final = jnp.stack([claims @ batch.weight, value @ batch.weight], axis=-1)
-    sums = sums.at[block.months, jnp.arange(len(counts)), 0].add(final)
-    flows = jnp.einsum("p,mpkd->mkd", counts, sums)
-    result = Sums(values + value, sums[:, :, 1, 1].sum(axis=0), flows)
-    if history is None:
-        return None, result
+    if batch.slopes is not None and batch.directions is not None:
+        sizes = batch.slopes.paths.index.shape[-2:], batch.directions.carry.shape[1]
+        moves = Moves(*map(jnp.zeros, (*sizes, len(product.sensitivities))))
+    # Mirror images are not live, but their deltas are wanted.
+    weight = jnp.where(batch.live.any(), batch.live, 1)
 
-    weights = batch.weight + zeros[0]
+    def at_term(member: Member, carry: Carry) -> tuple[Paid, Any]:
+        def value(carry: Carry, moves: Moves | None) -> tuple[Array, Paid]:
+            paid = mature(product, View(batch, moves), member, carry)
+            return paid.flows[2], paid
+
+        if moves is None:
+            return value(carry, None)[1], None
+        _, back, paid = jax.vjp(value, carry, moves, has_aux=True)
+        return paid, back(weight)
+
+    paid, slopes = jax.vmap(at_term)(members, carry)
+    flows = flows.at[calendar.months[:, -1]].add(counts[:, None, None] * jnp.stack(paid.flows, 1))
+    values = jnp.stack([values[name] + paid.values.get(name, 0) for name in names], axis=1)
+    if moves is None:
+        return None, flows, Sums(values, None)
 
     def backward(done: Array, loop: tuple[Carry, Moves]) -> tuple[Carry, Moves]:
-        def step(carry: Carry, moves: Moves | None) -> tuple[Carry, Array]:
-            carry, figures = block.step(batch, last - done, carry, moves)
-            return carry, figures[0]
+        number = periods - 1 - done
 
-        by_carry, more = jax.vjp(step, _month(history, last - done), moves)[1]((loop[0], weights))
+        def own(cells: list[Array], now: When, carry: Carry, by_carry: Carry) -> Any:
+            def step(carry: Carry, moves: Moves) -> tuple[Carry, Array]:
+                later, paid = advance(product, View(batch, moves), number == 0, cells, now, carry)
+                return later, paid.flows[2]
+
+            return jax.vjp(step, carry, moves)[1]((by_carry, weight))
+
+        given = cells, when(number), at(history, number), loop[0]
+        by_carry, more = jax.vmap(own, (0, when_axes, 0, 0))(*given)
         return by_carry, jax.tree.map(jnp.add, loop[1], more)
 
+    def from_start(cells: list[Array], by_carry: Carry) -> Moves:
+        return jax.vjp(lambda x: start(product, View(batch, x), cells), moves)[1](by_carry)[0]
+
     # `jax.grad` cannot reverse a loop whose length is data.
-    return history, result._replace(by_move=lax.fori_loop(0, last, backward, back(weights))[1])
+    by_carry, by_move = lax.fori_loop(0, periods, backward, slopes)
+    by_move = jax.tree.map(jnp.add, by_move, jax.vmap(from_start)(cells, by_carry))
+    return history, flows, Sums(values, by_move)
 
 
-def _claims(flows: Flows) -> Array | int:
-    return sum(top_up.claim for top_up in flows.top_ups.values())
+def _added(
+    product: Product, flows: Array, number: Array, months: Array, counts: Array, paid: Paid
+) -> Array:
+    """With one period's flows, each in its policy's month."""
+    first, shares = months, counts[None]
+    if not product.is_monthly:
+        length = 12 // product.group.policy.dates_per_year
+        first = jnp.clip((number - 1) * length, 0, len(flows) - 2 * length - 1)
+        shares = counts * (months == first + jnp.arange(2 * length + 1)[:, None])
+    totals = jnp.stack([_held(shares, x) for x in paid.flows], axis=1)
+    so_far = lax.dynamic_slice_in_dim(flows, first, len(totals), allow_negative_indices=False)
+    return lax.dynamic_update_slice_in_dim(
+        flows, so_far + totals, first, 0, allow_negative_indices=False
+    )
 
 
-def _moved(values: Array, moves: Array, slopes: Array) -> Array:
-    """In single precision, which is several times faster and far finer than the sampling error."""
-    if not len(slopes):
-        return values
-    change = jnp.matmul(single(moves), slopes, precision="highest").astype(values.dtype)
-    return plus_slope(values, jnp.ones(()), change)
+def _held(units: Array, levels: Array) -> Array:
+    if units.shape == (1,):
+        return units[0] * levels[0]
+    return jnp.tensordot(units, levels, 1, precision="highest")
 
 
-def _month(tree: Tree, month: Array | int) -> Tree:
-    return jax.tree.map(lambda x: row(x, month), tree)
+def at(tree: Tree, position: Array | int) -> Tree:
+    return jax.tree.map(lambda x: row(x, position), tree)
 
 
-def _put(tree: Tree, new: Tree, month: Array) -> Tree:
+def _put(tree: Tree, new: Tree, position: Array) -> Tree:
     def put(values: Array, new: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(values, new, month, 0, allow_negative_indices=False)
+        return lax.dynamic_update_index_in_dim(
+            values, new, position, 0, allow_negative_indices=False
+        )
 
     return jax.tree.map(put, tree, new)

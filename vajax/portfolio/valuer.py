@@ -4,175 +4,197 @@ import dataclasses
 import functools
 import hashlib
 import json
-import math
-from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from vajax.checks.arguments import is_unstated
+from vajax.contracts.annuities.many import Group, Policies
 from vajax.contracts.funds.allocation import Allocation
+from vajax.contracts.period import date_tolerance
 from vajax.engines.monte_carlo import MonteCarlo
-from vajax.kernels.compiling import taken_apart, tuned
+from vajax.kernels.tracing import replace
 from vajax.kernels.user_code import user_code
 from vajax.models.market import Market
-from vajax.numerics.types import PyTree
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.book import Book
-from vajax.portfolio.kernel import Figures, task
-from vajax.portfolio.products import Product, Row, family_of, rows_of
-from vajax.portfolio.scenarios import Shared, batch_size, shared_scenarios
+from vajax.portfolio.kernel import Folded, task
+from vajax.portfolio.product_book import ProductBook
+from vajax.portfolio.scenarios import SharedFunds, Simulated, Slab
+from vajax.portfolio.sweep import Product
 from vajax.results.records import described
 
-BLOCK, BLOCKS_IN_TASK, TASKS_IN_CHUNK = 64, 4, 8
-# The horizon is rounded up to this, so that a book's next valuation finds its code compiled.
-_ROUND_YEARS = 5
+BLOCK, BLOCKS_IN_CHUNK = (
+    int(__import__("os").environ.get("B", 16)),
+    256 // int(__import__("os").environ.get("B", 16)),
+)
 
 
 class Chunk(NamedTuple):
-    """Policies of one product and similar terms, by their positions in the book."""
+    """Policies of one group and similar terms, by their positions in it and in the book."""
 
-    product: Product
+    group: str
+    places: np.ndarray
     rows: np.ndarray
+
+
+class Figures(NamedTuple):
+    """A chunk's. Sums over each fold have a last axis of folds."""
+
+    #: For one policy of each row: [rows, parts], [rows, directions, then gamma, then assumptions].
+    parts: np.ndarray
+    slopes: np.ndarray
+    #: The squares of the value's draws about their mean, summed [rows].
+    scatter: np.ndarray
+    #: Totals by count: the value in each scenario, and `Folded.flows`.
+    by_scenario: np.ndarray
+    flows: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Valuer:
     """All that a worker needs. `run` gives the same figures wherever it is called."""
 
-    book: Book
+    #: As it was given, and as products with any `assumptions` written in.
+    book: Book | ProductBook
+    products: ProductBook
+    assumptions: Assumptions | None
     market: Market
     engine: MonteCarlo
-    assumptions: Assumptions
     greeks: bool
-
-    part_names: ClassVar[tuple[str, ...]] = ("fees",)
+    sensitivities: tuple[str, ...] = ()
+    #: Whether each step is cut in two, on the same noise.
+    halves_steps: bool = False
+    #: Once a tolerance has set the engine: that tolerance, and the error that the steps leave.
+    allowed: tuple[float, float] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # Scenarios are quicker to make again than to send.
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @functools.cached_property
-    def months(self) -> np.ndarray:
-        return np.round(12 * (self.book.term - self.book.duration)).astype(np.int32)
+    def policies(self) -> Policies:
+        return self.products.as_contract()
 
-    @property
-    def last_month(self) -> int:
-        return int(self.months.max())
-
-    def batch_size(self, paths: int) -> int:
-        return batch_size(paths)
-
-    @property
-    def years(self) -> int:
-        return _ROUND_YEARS * max(1, math.ceil(self.last_month / 12 / _ROUND_YEARS))
+    @functools.cached_property
+    def part_names(self) -> tuple[str, ...]:
+        return self.policies.part_names
 
     @functools.cached_property
     def chunks(self) -> list[Chunk]:
-        book, chunks, size = self.book, [], BLOCK * BLOCKS_IN_TASK * TASKS_IN_CHUNK
-        kinds = np.where(book.living_benefit == "", "gmab", book.living_benefit)
-        is_unisex = self.assumptions.male is self.assumptions.female is None
-        sexes = np.full(len(book), "") if is_unisex else book.sex
-        for kind in np.unique(kinds).tolist():
-            family = family_of(book.take(kinds == kind), kind)
-            for sex in np.unique(sexes[kinds == kind]).tolist():
-                product = self.assumptions.product(family, sex, self._funds)
-                rows = np.flatnonzero((kinds == kind) & (sexes == sex))
-                rows = rows[np.argsort(-self.months[rows], kind="stable")]
-                chunks += [Chunk(product, rows[i : i + size]) for i in range(0, len(rows), size)]
+        chunks, size = [], BLOCK * BLOCKS_IN_CHUNK
+        for name, group in sorted(self.policies.groups.items()):
+            rows = np.flatnonzero(self.products.group == name)
+            order = np.argsort(-group.years_left, kind="stable")
+            pieces = np.split(order, range(size, len(order), size))
+            chunks += [Chunk(name, places, rows[places]) for places in pieces]
         return chunks
-
-    @property
-    def _funds(self) -> np.ndarray:
-        return self.assumptions.fund_map(self.book, self.market)
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        return fingerprint_of(self, self.assumptions, self.book.columns, self.book.gan_valdez_rules)
+        """Changes with any input that could change a figure, the user's own code included."""
+        engine, groups = self.engine, sorted(self.policies.groups.items())
+        arrays, rest = eqx.partition((self.market, [x for _, x in groups]), eqx.is_array)
+        seed = np.asarray(jax.random.key_data(engine.key)).tolist()
+        settings = [engine.paths, engine.steps_per_year, is_unstated(engine.steps_per_year), seed]
+        settings += [engine.control_variates, engine.sobol, self.greeks, self.sensitivities]
+        labels = [getattr(self.products, x).tolist() for x in ("id", "row", "product", "group")]
+        code = user_code((self.market, self.policies)).digest
+        digest = hashlib.sha256(json.dumps([described(rest), code, settings, labels]).encode())
+        for array in map(np.asarray, jax.tree.leaves(arrays)):
+            digest.update(f"{array.shape}".encode() + array.tobytes())
+        return digest.hexdigest()
 
     @functools.cached_property
-    def shared(self) -> Shared:
-        weights, reinvest = self._funds, self.assumptions.reinvest_dividends
-        shares = np.full(len(weights), 1 / len(weights))
-        funds = Allocation(shares, weights, tracking_error=self.assumptions.tracking_error)
-        return shared_scenarios(self.market, self.engine, funds, self.years, reinvest, self.greeks)
+    def scenarios(self) -> Simulated:
+        funds, has_slopes = self._shared_funds[0], self.greeks or bool(self.sensitivities)
+        given = self.policies, self.market, self.engine, funds
+        return Simulated(*given, has_slopes, self.halves_steps)
 
-    def run(self, number: int, devices: tuple[Any, ...] = ()) -> Figures:
-        """One chunk, as NumPy arrays. With several `devices`, its tasks are sharded over them."""
-        chunk, size, width = self.chunks[number], BLOCK * BLOCKS_IN_TASK, max(1, len(devices))
-        results = []
-        for first in range(0, len(chunk.rows), size * width):
-            rows = self._rows(chunk.rows[first : first + size * width], size * width)
-            rows = jax.tree.map(lambda x: x.reshape(width, -1, BLOCK, *x.shape[1:]), rows)
-            done = jax.device_get(_compiled(devices)(chunk.product, self._placed(devices), rows))
-            results += [Figures(*(x[i] for x in done)) for i in range(width)]
-        return combined(results, len(chunk.rows))
+    @functools.cached_property
+    def _shared_funds(self) -> tuple[tuple[SharedFunds, ...], dict[str, int]]:
+        """Each different one, and by group the position of its own."""
+        funds: list[SharedFunds] = []
+        positions = {}
+        for name, group in sorted(self.policies.groups.items()):
+            if (own := _shared_funds(group)) is not None:
+                funds += [] if any(eqx.tree_equal(own, x) for x in funds) else [own]
+                positions[name] = [bool(eqx.tree_equal(own, x)) for x in funds].index(True)
+        return tuple(funds), positions
 
-    def _placed(self, devices: tuple[Any, ...]) -> Shared:
-        if not devices:
-            return self.shared
-        copies = vars(self).setdefault("_copies", {})
-        if devices not in copies:
-            everywhere = NamedSharding(_mesh(devices), PartitionSpec())
-            arrays, outline = taken_apart(self.shared)
-            copies[devices] = outline.filled(jax.device_put(arrays, everywhere))
-        return copies[devices]
+    def run(self, number: int, device: Any = None) -> Figures:
+        """One chunk, as NumPy arrays."""
+        chunk, scenarios = self.chunks[number], self.scenarios
+        product, cells, counts, is_used = self._blocks(chunk)
+        position, count = self._shared_funds[1].get(chunk.group), len(chunk.rows)
+        sums: Any = None
+        totals, centre, moments = [], None, np.zeros((2, count))
+        for i in range(len(scenarios)):
+            slab = _with_funds(scenarios[i], position)
+            given = product, slab, cells, counts, is_used
+            if device is not None:
+                arrays, rest = eqx.partition(given, eqx.is_array)
+                given = eqx.combine(jax.device_put(arrays, device), rest)
+            done: Folded = jax.device_get(task(*given))
+            values = done.values[:count, : int(slab.live.sum())]
+            totals.append(counts.ravel()[:count] @ values)
+            draws = values.reshape(count, -1, scenarios.group_size).mean(axis=-1)
+            centre = draws.mean(axis=1, keepdims=True) if centre is None else centre
+            moments += [((draws - centre) ** power).sum(axis=1) for power in (1, 2)]
+            done = done._replace(values=None)
+            sums = done if sums is None else jax.tree.map(np.add, sums, done)
+        scatter = moments[1] - moments[0] ** 2 * scenarios.group_size / scenarios.count
+        own = product.group.policy.part_names
+        parts = np.zeros((count, len(self.part_names), sums.parts.shape[-1]))
+        parts[:, [self.part_names.index(name) for name in own]] = sums.parts[:count]
+        slopes = [x[:count] for x in (sums.greeks, sums.gamma, sums.assumptions) if x is not None]
+        slopes = np.concatenate([parts[:, :0], *slopes], axis=1)
+        return Figures(parts, slopes, scatter, np.concatenate(totals), sums.flows)
 
-    def _rows(self, chosen: np.ndarray, size: int) -> Row:
-        """Padded with rows that count for nothing and have no months to run."""
-        real = np.arange(size) < len(chosen)
-        book = self.book.take(chosen[np.minimum(np.arange(size), len(chosen) - 1)])
-        rows = rows_of(book, self.assumptions.annuity_rates(book))
-        return rows._replace(count=rows.count * real, term=np.where(real, rows.term, rows.duration))
-
-
-def fingerprint_of(valuer: Any, terms: PyTree, columns: dict[str, np.ndarray], rules: bool) -> str:
-    """Changes with any input that could change a figure, the user's own code included."""
-    engine, market = valuer.engine, valuer.market
-    seed = np.asarray(jax.random.key_data(engine.key)).tolist()
-    settings = [engine.paths, engine.steps_per_year, seed, valuer.greeks]
-    settings += [is_unstated(engine.steps_per_year), rules, user_code((market, terms)).digest]
-    digest = hashlib.sha256(json.dumps([described(market), described(terms), settings]).encode())
-    for name, column in columns.items():
-        is_text = column.dtype.kind in "OUT"
-        digest.update(f"{name}{column.shape}".encode())
-        digest.update(json.dumps(column.tolist()).encode() if is_text else column.tobytes())
-    return digest.hexdigest()
-
-
-def combined(parts: Iterable[Figures], count: int | None = None) -> Figures:
-    """The first `count` policies in order, and the totals added in order."""
-    by_policy = []
-    totals: Any = None
-    for part in parts:
-        by_policy.append(part.by_policy)
-        totals = (
-            part[1:] if totals is None else [a + b for a, b in zip(totals, part[1:], strict=True)]
-        )
-    return Figures(np.concatenate(by_policy)[:count], *totals)
-
-
-def _mesh(devices: tuple[Any, ...]) -> Mesh:
-    return Mesh(np.array(devices), ("tasks",))
+    def _blocks(self, chunk: Chunk) -> tuple[Product, list[np.ndarray], np.ndarray, np.ndarray]:
+        """Filled up with rows of no count."""
+        group = self.policies.groups[chunk.group]
+        positions = np.arange(BLOCK * BLOCKS_IN_CHUNK).reshape(-1, BLOCK)
+        places = chunk.places[np.minimum(positions, len(chunk.places) - 1)]
+        is_real = positions < len(chunk.places)
+        cells = [np.asarray(x)[places] for x in group.columns]
+        # With none of the rows' own numbers, so that groups of any size share compiled code.
+        shape = Group(
+            group.having([np.zeros(())] * len(cells)), None, None, group.by_row, self.policies.term
+        )  # type: ignore[arg-type]
+        product = Product(shape, _is_monthly(group), self.sensitivities)
+        return product, cells, np.asarray(group.count)[places] * is_real, is_real[:, 0]
 
 
-@functools.cache
-def _compiled(devices: tuple[Any, ...]) -> Callable[[Product, Shared, Row], Figures]:
-    def sharded(product: Product, shared: Shared, rows: Row) -> Figures:
-        arrays, outline = taken_apart((product, shared))
-        return jax.shard_map(
-            lambda arrays, rows: _one_task(*outline.filled(arrays), rows=rows),
-            mesh=_mesh(devices),
-            in_specs=(PartitionSpec(), PartitionSpec("tasks")),
-            out_specs=PartitionSpec("tasks"),
-            check_vma=False,
-        )(arrays, rows)
-
-    return tuned(sharded if devices else _one_task)
+def _is_monthly(group: Group) -> bool:
+    months = 12 * group.dates
+    is_whole = np.all(abs(months - months.round()) < date_tolerance())
+    # A move since `index_level` needs a period to show in.
+    moves_today = group.policy.index_level is not None and np.any(group.years_left < 1 / 24)
+    return bool(group.policy.dates_per_year == 12 and is_whole and not moves_today)
 
 
-def _one_task(product: Product, shared: Shared, rows: Row) -> Figures:
-    figures = task(product, shared, jax.tree.map(lambda x: x[0], rows))
-    return jax.tree.map(lambda x: x[None], figures)
+def _shared_funds(group: Group) -> SharedFunds | None:
+    """If every policy holds units of the same funds, which then grow once for all."""
+    policy = group.policy
+    fund: Any = policy.fund
+    if (
+        type(fund) is not Allocation
+        or policy.dates_per_year != 12
+        or policy.index_level is not None
+    ):
+        return None
+    if group.goes_by_row((fund.funds, fund.tracking_error)):
+        return None
+    zeros = np.zeros(len(fund.funds))
+    return replace(fund, shares=zeros, fees=zeros), bool(policy.reinvest_dividends)
+
+
+def _with_funds(slab: Slab, position: int | None) -> Slab:
+    series, slopes = (
+        x and x._replace(funds=None if position is None else x.funds[position])
+        for x in (slab.series, slab.slopes)
+    )
+    return slab._replace(series=series, slopes=slopes)

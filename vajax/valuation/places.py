@@ -1,6 +1,7 @@
 """Naming one number of a contract, and putting another in its place."""
 
 import dataclasses
+import functools
 import math
 import re
 from collections.abc import Callable
@@ -33,7 +34,7 @@ class Place:
         """The contract, each thing on the way, and the field's value."""
         nodes: list[Any] = [contract]
         for step in self.steps:
-            nodes.append(_child(nodes[-1], step))
+            nodes.append(child(nodes[-1], step))
         return nodes
 
     def number(self, contract: Contract) -> Array | None:
@@ -72,12 +73,23 @@ def find_place(contract: Contract, number: Any) -> Place:
                 )
         require_choice(f"solve number = {name!r}: its part", word, routes)
         for step in routes[word]:
-            node = _child(node, step)
+            node = child(node, step)
             steps.append(step)
     _require_number(name, node, field, words)
     allowed = field.metadata.get("range")
     is_bounded = allowed is not None and math.isfinite(allowed.lower)
     return Place(name, tuple(steps), tuple(map(int, words)), allowed if is_bounded else None)
+
+
+def steps_to(contract: Contract, name: str) -> tuple[str | int, ...] | None:
+    """To the number, list or whole part that a dotted path names; None if there is none."""
+    node: Any = contract
+    steps: tuple[str | int, ...] = ()
+    for word in name.replace("-", "_").split("."):
+        if (route := _routes(node).get(word)) is None:
+            return None
+        node, steps = functools.reduce(child, route, node), steps + route
+    return steps if any(map(eqx.is_inexact_array_like, jax.tree.leaves(node))) else None
 
 
 def _routes(node: Any) -> dict[str, tuple[str | int, ...]]:
@@ -126,7 +138,7 @@ def _path_of(contract: Contract, where: Callable[[Any], Any]) -> str:
     return ".".join(str(getattr(key, "name", getattr(key, "idx", key))) for key in path)
 
 
-def _child(node: Any, step: str | int) -> Any:
+def child(node: Any, step: str | int) -> Any:
     return node[step] if isinstance(step, int) else getattr(node, step)
 
 

@@ -59,6 +59,11 @@ class Policy(Contract):
             *(name for name in others if others[name]),
         )
 
+    @property
+    def fund_drivers(self) -> int:
+        fund = self.annuity.fund
+        return 0 if fund is None else fund.drivers
+
     def grid(self, steps_per_year: int) -> Grid:
         policy = self.annuity
         return Grid.through(policy.dates, policy.dates_per_year, steps_per_year)

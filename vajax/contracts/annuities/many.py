@@ -24,6 +24,7 @@ from vajax.contracts.annuities.annuity import AnyTermAnnuity, Policy, VariableAn
 from vajax.contracts.annuities.projection import Course, Projection, Summary
 from vajax.contracts.annuities.stretches import Stretches
 from vajax.contracts.contract import Contract, Grid, Outcome, hedge_dates
+from vajax.contracts.period import Period
 from vajax.kernels.subclasses import changed_rules
 from vajax.kernels.tracing import frozen, known, replace
 from vajax.models.market import Market
@@ -33,6 +34,31 @@ from vajax.numerics.types import PyTree
 #: Policies × paths in one pass: enough to fill the processor's lanes, and few enough for its cache.
 _LANES = 1024
 _ROUND_YEARS = 5
+
+
+class Calendar(NamedTuple):
+    """A policy's periods on monthly scenarios. The last ones may have no length."""
+
+    #: The month of today and of each period's end.
+    months: Array
+    periods: Period
+    #: The position of the period that ends at the term.
+    last: Array
+
+    @classmethod
+    def of(cls, policy: VariableAnnuity, years: int, last_month: int) -> "Calendar":
+        stretches = Stretches.of(policy, 1)
+        # One more than the years hold, since the first may be a part of a period.
+        dates = frozen(stretches.dates(jnp.arange(years * policy.dates_per_year + 2)))
+        months = jnp.clip(jnp.round(12 * dates).astype(int), dates > 0, last_month)
+        return cls(months, projection.periods(policy, dates), stretches.periods - 1)
+
+
+def with_own_noise(drivers: int, paths: Paths) -> Paths:
+    """Every product's first fund has the same luck, and so has every second one."""
+    if paths.fund_noise is None:
+        return paths
+    return replace(paths, fund_noise=paths.fund_noise[:, :drivers])
 
 
 class Projected(NamedTuple):
@@ -55,14 +81,13 @@ class Projected(NamedTuple):
         market: Market,
         summary: Summary | None = None,
     ) -> "Projected":
-        calendar = Stretches.of(policy, 1)
-        # One more than the years hold, since the first may be a part of a period.
-        dates = frozen(calendar.dates(jnp.arange(years * policy.dates_per_year + 2)))
-        months = jnp.clip(jnp.round(12 * dates).astype(int), dates > 0, len(paths.times) - 1)
-        course = Course(events.start(policy), projection.periods(policy, dates))
-        own = paths.at(months)
+        months, periods, last = Calendar.of(policy, years, len(paths.times) - 1)
+        course, own = (
+            Course(events.start(policy), periods),
+            with_own_noise(policy.fund_drivers, paths).at(months),
+        )
         result = projection.project(policy, own, market, course=course, summary=summary)
-        return cls(policy, months, own, calendar.periods - 1, result)
+        return cls(policy, months, own, last, result)
 
     @property
     def values(self) -> dict[str, Array]:
@@ -107,7 +132,7 @@ class Group(eqx.Module):
             jnp.asarray(count, float),
             np.stack(np.broadcast_arrays(term, duration, count)[:2], axis=1),
             tuple(x.by_row for x in rest),
-            _rounded_years(np.max(term - duration)),
+            rounded_years(np.max(term - duration)),
         )
 
     def __len__(self) -> int:
@@ -116,6 +141,11 @@ class Group(eqx.Module):
     @property
     def columns(self) -> list[Array]:
         return [self.dates, *itertools.compress(jax.tree.leaves(self.policy), self.by_row)]
+
+    def goes_by_row(self, part: PyTree) -> bool:
+        """Whether any number in this part of `policy` differs between rows."""
+        own = {id(x) for x in self.columns}
+        return any(id(x) in own for x in jax.tree.leaves(part))
 
     def having(self, columns: Sequence[Any]) -> VariableAnnuity:
         """With these in place of the `columns` after the first."""
@@ -127,6 +157,11 @@ class Group(eqx.Module):
         """The policy of one row of the `columns`."""
         (term, duration), *others = cells
         return replace(self.having(others), term=jnp.asarray(term), duration=jnp.asarray(duration))
+
+    def take(self, positions: np.ndarray) -> "Group":
+        dates, *columns = (x[positions] for x in self.columns)
+        years = rounded_years(np.max(dates[:, 0] - dates[:, 1]))
+        return Group(self.having(columns), self.count[positions], dates, self.by_row, years)
 
     def at(self, position: int) -> VariableAnnuity:
         return self.member([x[position] for x in self.columns])
@@ -181,6 +216,10 @@ class Policies(Contract):
     def part_names(self) -> tuple[str, ...]:
         groups = [self.groups[name] for name in sorted(self.groups)]
         return tuple(dict.fromkeys(name for x in groups for name in x.policy.part_names))
+
+    @property
+    def fund_drivers(self) -> int:
+        return max(group.policy.fund_drivers for group in self.groups.values())
 
     @property
     def samples(self) -> tuple[VariableAnnuity, ...]:
@@ -271,7 +310,7 @@ def policies_in(contract: Contract | None) -> tuple[VariableAnnuity, ...]:
     return (contract.annuity,) if isinstance(contract, Policy) else ()
 
 
-def _rounded_years(years: float) -> int:
+def rounded_years(years: float) -> int:
     """Up, so that a book's next valuation finds its code compiled."""
     step = 1 if years <= _ROUND_YEARS else _ROUND_YEARS
     return step * max(1, math.ceil(years / step - 1e-9))

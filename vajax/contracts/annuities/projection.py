@@ -161,26 +161,29 @@ class Progress(NamedTuple):
         summary: Summary | None = None,
     ) -> tuple["Progress", State, Flows]:
         """After many periods; with the state before each, and its flows."""
-        is_real = None
-        if own_rules(policy) is not None:
-            # A user's rule need not allow for a period of no length.
-            is_real = (inputs.period.length > 0).at[0].max(is_today)
+        is_real = (inputs.period.length > 0).at[0].max(is_today)
         step = jax.checkpoint(functools.partial(_advance, policy), prevent_cse=False)
 
         def recorded(progress: Progress, given: Any) -> tuple[Progress, tuple[State, Flows]]:
             # Outside the checkpoint, the states serve the derivative too and are stored once.
-            inputs, is_real = given
-            if is_real is not None:
-                length = jnp.where(is_real, inputs.period.length, 1 / 365)
-                inputs = inputs._replace(period=inputs.period._replace(length=length))
-            later, flows = step(progress, inputs)
-            if is_real is not None:
-                flows = jax.tree.map(lambda x: jnp.where(is_real, x, 0), flows)
-                later = jax.tree.map(functools.partial(jnp.where, is_real), later, progress)
-            return later, (progress.state, flows if summary is None else summary(flows, inputs))
+            later, flows = progress.after(policy, *given, step=step)
+            return later, (progress.state, flows if summary is None else summary(flows, given[0]))
 
         progress, history = lax.scan(recorded, Progress(*self), (inputs, is_real))
         return progress, *history
+
+    def after(
+        self, policy: Terms, inputs: Inputs, is_real: Array, step: Callable[..., Any] | None = None
+    ) -> tuple["Progress", Flows]:
+        """One period, which unless it `is_real` only fills up a loop."""
+        step = step or functools.partial(_advance, policy)
+        if own_rules(policy) is None:
+            return step(self, inputs)
+        # A user's rule need not allow for a period of no length.
+        length = jnp.where(is_real, inputs.period.length, 1 / 365)
+        later, flows = step(self, inputs._replace(period=inputs.period._replace(length=length)))
+        later = jax.tree.map(functools.partial(jnp.where, is_real), later, self)
+        return later, jax.tree.map(lambda x: jnp.where(is_real, x, 0), flows)
 
     def matured(
         self, policy: Terms, paths: Paths, market: Market

@@ -57,8 +57,12 @@ def runs_in_stretches(contract: Contract) -> bool:
     """Unless a user's rule might read the whole path, or need the duration as a plain number."""
     if isinstance(contract, Policy) and (fund := contract.annuity.fund) and fund.jump_dates:
         return False
+    return isinstance(contract, Policy) and has_rules_by_period(contract)
+
+
+def has_rules_by_period(contract: Contract) -> bool:
     kinds = (kind for kind, _ in users_nodes_in(jax.tree.structure(contract)))
-    return isinstance(contract, Policy) and all(changed_rules(x) <= _BY_PERIOD for x in kinds)
+    return all(changed_rules(kind) <= _BY_PERIOD for kind in kinds)
 
 
 class Stretches(Timeline):

@@ -11,7 +11,7 @@ from vajax.checks.arguments import require_type
 from vajax.checks.errors import InputError
 from vajax.checks.ranges import Range
 from vajax.contracts.annuities.many import as_member
-from vajax.io.books.policy_rows import one_value, years_between
+from vajax.io.books.policy_rows import one_value, source_cells, years_between
 from vajax.io.tables import arrow
 from vajax.io.tables.columns import Column
 from vajax.io.tables.layout import Layout, no_header, search
@@ -248,7 +248,7 @@ def _labels(extract: _Extract, products: Mapping[str, Product]) -> tuple[Labels,
     found = {x: why for x, why in found.items() if x[0] not in ragged}
     found |= {(i, ""): why for i, why in ragged.items()}
     bad = [BadRow(int(lines[i]), str(ids[i]), column, why) for (i, column), why in found.items()]
-    return Labels(ids, lines, np.array(names), counts), bad
+    return Labels(ids, lines, np.array(names), counts, source=source_cells(extract.layout)), bad
 
 
 def _member(product: Product, row: Row) -> Any:

@@ -10,7 +10,7 @@ from vajax.checks.arguments import require_type
 from vajax.io.books.extracts import Product, read_extract
 from vajax.io.books.gan_valdez import is_gan_valdez, read_gan_valdez
 from vajax.io.books.policy_layout import COLUMNS, is_own_layout, read_own_layout
-from vajax.io.books.policy_rows import one_value
+from vajax.io.books.policy_rows import one_value, source_cells
 from vajax.io.tables.columns import Column
 from vajax.io.tables.layout import no_header, search
 from vajax.io.tables.options import Columns, HeaderRows, Options
@@ -76,4 +76,5 @@ def _read(document: Document, defaults: Mapping[str, Any], today: Any) -> tuple[
     if layout is None:
         raise no_header(document, [c for c in COLUMNS if c.required and c.name not in defaults])
     read = read_gan_valdez if is_gan_valdez(layout.header) else read_own_layout
-    return read(layout, defaults, today)
+    book, faults = read(layout, defaults, today)
+    return dataclasses.replace(book, source=source_cells(layout)), faults

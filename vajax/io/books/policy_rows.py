@@ -20,7 +20,7 @@ from vajax.io.tables.questions import Question, literal
 from vajax.io.tables.reading import current, note
 from vajax.io.tables.records import read_columns, unused_columns
 from vajax.io.tables.units import CURRENCY, squeezed
-from vajax.portfolio.book import BadRow, Book
+from vajax.portfolio.book import BadRow, Book, SourceCells
 from vajax.portfolio.screening import bad_rows
 
 MOST_FUNDS = 200
@@ -284,3 +284,8 @@ def day_of_month(dates: Any) -> np.ndarray:
 def in_whole_months(years: np.ndarray) -> np.ndarray:
     """Years, to the nearest month. Half a month goes up."""
     return np.floor(12 * years + 0.5 + 1e-9) / 12
+
+
+def source_cells(layout: Layout) -> SourceCells:
+    cells = {layout.header.name(i): layout.rows.column(i) for i in layout.filled_columns()}
+    return SourceCells(np.asarray(layout.rows.lines), cells)
