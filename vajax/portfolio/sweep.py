@@ -24,7 +24,7 @@ from vajax.contracts.annuities.stretches import has_rules_by_period
 from vajax.contracts.period import Period
 from vajax.contracts.riders.income import expected_payments
 from vajax.contracts.riders.rider import Maturity
-from vajax.kernels.tracing import frozen, plus_slope
+from vajax.kernels.tracing import frozen, junction, plus_slope
 from vajax.models.market import Market
 from vajax.models.simulation.paths import Paths
 from vajax.numerics.arrays import row
@@ -186,6 +186,8 @@ def advance(
     if product.is_monthly:
         growth = jnp.where(period.length > 0, growth, 1)
     inputs = jax.tree.map(lambda x: x[0], Inputs.of(policy, paths, market, periods, growth))
+    # Each of these feeds several Greeks, and XLA would go back through the rules for each.
+    inputs = Inputs(period, *jax.tree.map(junction, inputs[1:]))
     values = dict.fromkeys(policy.part_names, jnp.zeros(()))
     progress, flows = Progress(state, values).after(policy, inputs, is_first | (period.length > 0))
     return (progress.state, memory), Paid.of(progress.values, flows, jnp.zeros_like(growth[0]))

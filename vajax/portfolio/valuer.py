@@ -26,10 +26,7 @@ from vajax.portfolio.scenarios import SharedFunds, Simulated, Slab
 from vajax.portfolio.sweep import Product
 from vajax.results.records import described
 
-BLOCK, BLOCKS_IN_CHUNK = (
-    int(__import__("os").environ.get("B", 16)),
-    256 // int(__import__("os").environ.get("B", 16)),
-)
+BLOCK, BLOCKS_IN_CHUNK = 32, 8
 
 
 class Chunk(NamedTuple):
