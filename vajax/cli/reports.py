@@ -8,7 +8,7 @@ import numpy as np
 from vajax.calibration.markets.fit import Calibration
 from vajax.calibration.smiles.local_vol import LocalVolFit
 from vajax.checks.errors import InputError
-from vajax.cli.assumed import assumed
+from vajax.cli.assumed import assumed, holders, mortality
 from vajax.contracts.annuities.annuity import Policy
 from vajax.contracts.contract import Contract
 from vajax.engines.engine import Engine
@@ -45,11 +45,25 @@ def contract_of(job: Job) -> Contract:
     return job.contract
 
 
-def scenario_value_report(job: Job, scenarios: Scenarios) -> Report:
-    """The contract's value on given scenarios, which hold no model to give Greeks."""
-    contract = contract_of(job)
-    background = {"assumed": assumed(contract, scenarios.info.get("dividend_yield")), "notes": []}
-    return _valuation(price_on(contract, scenarios), contract) | background
+def scenario_value_report(job: Job, scenarios: Scenarios, book: Any = None) -> Report:
+    """A book's value, or else the contract's, on scenarios, which hold no model to give Greeks."""
+    contract = contract_of(job) if book is None else book.as_contract()
+    return _valuation(price_on(contract, scenarios), contract) | assumed_on(job, scenarios, book)
+
+
+def assumed_on(job: Job, scenarios: Scenarios, book: Any) -> Report:
+    """What is assumed of the book, or else of the job's contract, on scenarios."""
+    paid = scenarios.info.get("dividend_yield")
+    if book is None:
+        return {"assumed": assumed(contract_of(job), paid), "notes": []}
+    words = {"book": f"{len(book):,} rows, which stand for {book.count.sum():,.10g} policies"}
+    if "products" not in job.settings["policy_file"]:
+        terms = job.settings["portfolio"]["assumptions"]
+        tables = (terms.mortality_of(sex) for sex in ("male", "female"))
+        words["mortality"] = "; ".join(dict.fromkeys(mortality(x) for x in tables if x is not None))
+        words |= holders(terms, paid)
+    notes = [f"Row {bad.row} is left out: {bad.cause}" for bad in book.skipped]
+    return {"assumed": words, "notes": notes}
 
 
 def value_report(job: Job) -> Report:

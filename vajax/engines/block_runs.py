@@ -233,14 +233,14 @@ def _finished(
         made = made._replace(paths=dataclasses.replace(made.paths, fund_noise=noise))
     if others is None:
         return made, None
-    paths, others = _with_others(market, made.paths, normals, others, is_today, jumps)
+    paths, others = with_others(market, made.paths, normals, others, is_today, jumps)
     made = made._replace(paths=paths)
     if jumps.in_others:
         made = holding_others(market, made, normals, jumps.in_others)
     return made, others
 
 
-def _with_others(
+def with_others(
     market: Any,
     paths: Paths,
     normals: list[Array],

@@ -79,12 +79,12 @@ class Book:
         whole = ("skipped", "gan_valdez_rules")
         return {name: values for name, values in vars(self).items() if name not in whole}
 
-    def as_contract(self, market: Any = None) -> Any:
-        """For `price` and the other verbs, on the default `Assumptions`."""
+    def as_contract(self, market: Any = None, assumptions: Any = None) -> Any:
+        """For `price` and the other verbs, on the default `Assumptions` unless some are given."""
         # Assumptions are made of books' rows.
         from vajax.portfolio.inputs import as_products
 
-        return as_products(self, market).as_contract()
+        return as_products(self, market, assumptions).as_contract()
 
     def take(self, rows: Any) -> "Book":
         """The model points at these positions, or where a mask is true."""

@@ -116,7 +116,7 @@ def check_scenarios(
     inflation: PriceIndex | None = None,
     level: float = 0.01,
 ) -> Consistency:
-    """Test that the scenarios reprice the market's bonds, index and puts, at each whole year.
+    """Test that the scenarios reprice the market's bonds, indices and puts, at each whole year.
 
     With a `life` or `inflation`, the `survival` and `price_index` columns are tested too.
     """
@@ -195,6 +195,12 @@ def _martingales(
     if market.foreign is None:
         carry = float(market.dividend_yield)
         yield "index returns", test(0 * times, lambda b: excess_returns(b, scenarios.times, carry))
+    for name in scenarios.indices[1:]:
+
+        def earned(block: Block, name: str = name) -> np.ndarray:
+            return block["deflator"] * block[name] / block[name][0]
+
+        yield name, test(np.ones_like(times), earned)
     for name, term in scenarios.zero_terms.items():
 
         def deflated(block: Block, name: str = name, term: float = term) -> np.ndarray:

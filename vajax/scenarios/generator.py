@@ -1,7 +1,6 @@
 """`generate_scenarios`: the market's simulation, as named columns."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -29,8 +28,9 @@ from vajax.checks.notices import warn
 from vajax.checks.ranges import POSITIVE_YEARS, VOLATILITY
 from vajax.checks.refusals import require_known
 from vajax.checks.rules import require_static
-from vajax.contracts.contract import Grid
+from vajax.contracts.contract import Grid, Jumps
 from vajax.contracts.period import period_ends
+from vajax.engines.block_runs import with_others
 from vajax.kernels.compiling import jit
 from vajax.kernels.origin import thread_settings, using
 from vajax.kernels.threads import in_order
@@ -45,7 +45,14 @@ from vajax.models.simulation.timeline import Cuts
 from vajax.mortality.life import Life
 from vajax.numerics.noise import Noise, antithetic_noise
 from vajax.results.records import VERSION, described
-from vajax.scenarios.sets import REAL_WORLD, RISK_NEUTRAL, Block, Scenarios, zero_rate_name
+from vajax.scenarios.sets import (
+    REAL_WORLD,
+    RISK_NEUTRAL,
+    Block,
+    Scenarios,
+    index_column,
+    zero_rate_name,
+)
 from vajax.valuation.cautions import in_market
 
 _LARGEST_BLOCK, _MOST_BLOCK_CELLS = 1024, 2**21
@@ -101,9 +108,10 @@ def generate_scenarios(
     """Scenarios of the market, risk-neutral unless there are `premia`. They are made when read.
 
     The columns are `index`, `variance`, `short_rate`, `deflator` = exp(−∫r dt), and a continuous
-    zero rate such as `zero_10y` for each of `zero_terms`. A `life` adds `survival`. `inflation`
-    adds `price_index` and its continuous yearly growth over the last period, `inflation`; a market
-    with a `foreign` curve gets the latter for its own index.
+    zero rate such as `zero_10y` for each of `zero_terms`. Each further index of the market has a
+    column `index_NAME`. A `life` adds `survival`. `inflation` adds `price_index` and its continuous
+    yearly growth over the last period, `inflation`; a market with a `foreign` curve gets the latter
+    for its own index.
 
     With an even number of `paths`, neighbours are antithetic pairs. More paths only add scenarios.
     Without `steps_per_year`, the steps between dates are chosen as `MonteCarlo` chooses them.
@@ -183,8 +191,6 @@ def _zero_terms(given: Any) -> tuple[float, ...]:
 def _check_models(market: Market, inflation: PriceIndex | None, premia: RiskPremia | None) -> None:
     if not market.equity.has("step"):
         raise InputError(f"{type(market.equity).__name__} has no simulation step: give it `step`.")
-    if market.indices is not None:
-        warnings.warn("The scenarios hold only the first of the market's indices.", stacklevel=3)
     if premia is not None:
         premia.check_market(market)
     if inflation is None:
@@ -202,6 +208,7 @@ def _names(plan: _Plan) -> tuple[str, ...]:
     equity = plan.market.equity
     return (
         "index",
+        *_other_indices(plan),
         *["variance"] * (equity.has("diffusion") or equity.has("expected_variance")),
         "short_rate",
         "deflator",
@@ -210,6 +217,11 @@ def _names(plan: _Plan) -> tuple[str, ...]:
         *["inflation"] * (plan.prices is not None or plan.market.foreign is not None),
         *["survival"] * (plan.life is not None),
     )
+
+
+def _other_indices(plan: _Plan) -> list[str]:
+    indices = plan.market.indices
+    return [] if indices is None else [index_column(name) for name in indices.names[1:]]
 
 
 def _finite(name: str, column: Array) -> np.ndarray:
@@ -235,6 +247,12 @@ def _block(plan: _Plan, number: Any) -> dict[str, Array]:
         "short_rate": sum(paths.rate_factors, market.mean_short_rate(times)),
         "deflator": paths.discount,
     }
+    if market.indices is not None:
+        spots, own_key = market.indices.spots, jax.random.fold_in(key, 2)
+        draws = antithetic_noise(own_key, len(times) - 1, len(spots), plan.block_size)
+        start = jnp.broadcast_to(spots[:, None], (len(spots), plan.block_size))
+        others: Any = with_others(market, paths, [x.normal for x in draws], start, True, Jumps())
+        columns |= zip(_other_indices(plan), others[0].others.swapaxes(0, 1), strict=True)
     for term in plan.zero_terms:
         bond = market.bond(times, times + term, paths.rate_factors)
         columns[zero_rate_name(term)] = -jnp.log(bond) / term

@@ -31,8 +31,17 @@ def zero_term(name: str) -> float:
     return float(found[1]) if found else 0.0
 
 
+def index_column(name: str) -> str:
+    """The column of a further index."""
+    return f"index_{name}"
+
+
+def is_other_index(column: str) -> bool:
+    return column.startswith(index_column("")) and column.isidentifier()
+
+
 def is_known_column(name: str) -> bool:
-    return name in _COLUMNS or zero_term(name) > 0
+    return name in _COLUMNS or zero_term(name) > 0 or is_other_index(name)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -74,6 +83,11 @@ class Scenarios:
     def group_size(self) -> int:
         """How many neighbouring scenarios make one independent draw."""
         return 2 if self.info.get("antithetic") else 1
+
+    @property
+    def indices(self) -> tuple[str, ...]:
+        """The columns of all the indices, in the order of a fund's weights."""
+        return ("index", *filter(is_other_index, self.names))
 
     @property
     def zero_terms(self) -> dict[str, float]:

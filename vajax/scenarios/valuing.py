@@ -2,7 +2,8 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from vajax.checks.keys import checked_seed
 from vajax.checks.notices import warn
 from vajax.checks.refusals import require_known
 from vajax.contracts.annuities.annuity import AnyTermAnnuity, Policy
-from vajax.contracts.annuities.many import Holding, Policies, as_contract
+from vajax.contracts.annuities.many import Holding, Policies, as_contract, policies_in
 from vajax.contracts.annuities.stretches import runs_in_stretches
 from vajax.contracts.contract import Contract
 from vajax.contracts.funds.allocation import Allocation
@@ -27,12 +28,16 @@ from vajax.engines.results import Valuation
 from vajax.kernels.compiling import jit
 from vajax.kernels.subclasses import overrides, own_rules
 from vajax.kernels.tracing import replace
+from vajax.models.curves.curve import YieldCurve
+from vajax.models.equity.black_scholes import BlackScholes
+from vajax.models.indices import Indices
+from vajax.models.market import Market
 from vajax.models.simulation.paths import Paths
 from vajax.numerics.types import PyTree
 from vajax.results.tails import Losses, standard_error
 from vajax.scenarios.curves import ScenarioMarket
 from vajax.scenarios.sets import REAL_WORLD, RISK_NEUTRAL, Scenarios
-from vajax.valuation.cautions import in_policies
+from vajax.valuation.cautions import between_months, in_policies
 
 _SUSPECT_ERRORS = 5
 #: A share of the value's parts that is too small to warn of.
@@ -41,13 +46,25 @@ _NEGLIGIBLE = 1e-3
 _FUND_STREAM = 2**31 - 1
 
 
-def price_on(contract: Contract | Holding, scenarios: Scenarios) -> Valuation:
+class PathBlock(NamedTuple):
+    """Some scenarios as a contract sees them. Paths after the first `used` repeat earlier ones."""
+
+    paths: Paths
+    market: Any
+    used: int
+
+
+def price_on(
+    contract: Contract | Holding, scenarios: Scenarios, *, assumptions: Any = None
+) -> Valuation:
     """The contract's value as its mean over risk-neutral scenarios, ours or a vendor's.
 
     The scenarios must hold all of the contract's dates. Bonds, for a mixed fund or an annuity, are
     priced from their zero rates. The model that our own scenarios record fills in the other terms.
     A vendor's are joined by straight lines and flat beyond the ends, with a warning if that choice
     matters. Mortality is the contract's own, and a fund's tracking error is drawn as by `losses`.
+
+    A book gives its total. One in a built-in layout takes `assumptions`, as `value_portfolio` does.
     """
     require_type("scenarios", scenarios, Scenarios, 'read_scenarios("s.parquet")')
     if scenarios.info.get("measure") == REAL_WORLD:
@@ -55,7 +72,7 @@ def price_on(contract: Contract | Holding, scenarios: Scenarios) -> Valuation:
             "These scenarios have risk premia, so their mean is no price: generate them without "
             "premia, or use `losses`."
         )
-    contract = as_contract(contract)
+    contract = contract_on(contract, scenarios, assumptions)
     parts = _present_values("price_on", contract, scenarios, None)
     if scenarios.info.get("measure") != RISK_NEUTRAL:
         _warn_of_drift(scenarios)
@@ -65,84 +82,173 @@ def price_on(contract: Contract | Holding, scenarios: Scenarios) -> Valuation:
     return jax.device_put(Valuation(means[-1], errors[-1], values, spreads, "scenarios"))
 
 
-def losses(contract: Contract | Holding, scenarios: Scenarios, *, seed: int = 0) -> Losses:
+def losses(
+    contract: Contract | Holding, scenarios: Scenarios, *, seed: int = 0, assumptions: Any = None
+) -> Losses:
     """The contract's loss in each scenario, discounted at the scenario's short rates.
 
     Each scenario draws any random mortality, and any fund's tracking error, from `seed`. The policy
-    stands for a large cohort, so the luck of one life is not in the loss.
+    stands for a large cohort, so the luck of one life is not in the loss. A book has its
+    expected mortality, and takes `assumptions` as in `price_on`.
     """
     require_type("scenarios", scenarios, Scenarios, "generate_scenarios(market)")
     key = jax.random.key(checked_seed("seed", seed))
-    parts = _present_values("losses", as_contract(contract), scenarios, key)
+    contract = contract_on(contract, scenarios, assumptions)
+    lives = [x.life for x in policies_in(contract) if x.life is not None]
+    if isinstance(contract, Policies) and any(x.mortality.is_random for x in lives):
+        warn("A book's losses take its random mortality as expected, so their tail is too thin.")
+    parts = _present_values("losses", contract, scenarios, key)
     return Losses(parts.sum(axis=0), scenarios.group_size)
+
+
+def market_like(scenarios: Scenarios) -> Market:
+    """A market that shares only its number of indices with the scenarios, for a book's funds."""
+    count, indices = len(scenarios.indices), None
+    with jax.ensure_compile_time_eval():
+        if count > 1:
+            indices = Indices(
+                scenarios.indices, np.full(count, 0.1), np.eye(count), np.ones(count - 1)
+            )
+        return Market(1.0, YieldCurve.flat(0.0), BlackScholes(0.1), indices=indices)
+
+
+def contract_on(given: Any, scenarios: Scenarios, assumptions: Any) -> Contract:
+    """A book as one contract, with its funds on the scenarios' indices."""
+    if assumptions is None:
+        return as_contract(given, market_like(scenarios) if hasattr(given, "fund_shares") else None)
+    if not hasattr(given, "fund_shares"):
+        raise InputError(
+            f"assumptions are for a book in a built-in layout, and a {type(given).__name__} has "
+            "its own life, behaviour and fund: omit them."
+        )
+    if not hasattr(assumptions, "fund_map"):
+        raise InputError(
+            f"assumptions = {assumptions!r} is not valid: give Assumptions(Makeham())."
+        )
+    return given.as_contract(market_like(scenarios), assumptions)
+
+
+def path_blocks(
+    contract: Contract, scenarios: Scenarios, key: Array | None = None, padding: int = 0
+) -> Iterator[PathBlock]:
+    """The scenarios on the contract's dates, which for a book are monthly, a block at a time.
+
+    All blocks have one shape. `padding` more dates repeat the last. `key` draws tracking errors.
+    """
+    dates = _dates(contract)
+    with jax.ensure_compile_time_eval():
+        rows, market = scenarios.rows_at(dates), ScenarioMarket.of(scenarios)
+    if (rows < 0).any():
+        date = dates[-1] if rows[-1] < 0 else dates[rows < 0][0]
+        raise _missing_date(date, scenarios, isinstance(contract, Policies))
+    require_count("the number of scenarios", scenarios.count, 2 * scenarios.group_size, 10**8)
+    dates, rows = (np.pad(x, (0, padding), mode="edge") for x in (dates, rows))
+    others, drivers = _other_indices(contract, scenarios), _fund_drivers(contract)
+    key, width, seen = jax.random.key(0) if key is None else key, 0, 0
+    for block in scenarios.blocks(["index", "deflator", *others, *market.names]):
+        used = block["index"].shape[1]
+        # A short last block is padded, so that it needs no compilation of its own.
+        width = max(width, used)
+        own: Any = {name: x[rows][:, np.arange(width) % used] for name, x in block.items()}
+        numbers = seen + np.arange(width)
+        paths = Paths(
+            dates,  # type: ignore[arg-type]
+            own["index"],
+            own["deflator"] / own["deflator"][0],
+            rate_factors=tuple(own[name] for name in market.names),
+            others=np.stack([own[x] for x in others], 1) if others else None,  # type: ignore[arg-type]
+            fund_noise=_normals(key, numbers, (len(dates), drivers)) if drivers else None,
+        )
+        yield PathBlock(paths, replace(market, spot=np.asarray(own["index"][0, 0])), used)
+        seen += used
+
+
+def _other_indices(contract: Contract, scenarios: Scenarios) -> tuple[str, ...]:
+    """The columns of further indices, unless the contract is on the first alone."""
+    count, policies = len(scenarios.indices), policies_in(contract)
+    widths = {x.fund.funds.shape[1] for x in policies if isinstance(x.fund, Allocation)}
+    if widths == {1}:
+        return ()
+    for width in widths - {count}:
+        raise InputError(
+            f"The funds have weights on {width} indices, and the scenarios hold {count} "
+            f"({', '.join(scenarios.indices)}): generate them from a market with those indices, or "
+            "name a file's with read_scenarios(..., indices=[...])."
+        )
+    return scenarios.indices[1:]
+
+
+def _fund_drivers(contract: Contract) -> int:
+    counts = {x.fund.drivers for x in policies_in(contract) if x.fund is not None} - {0}
+    if len(counts) > 1:
+        raise InputError(
+            "The book's products have tracking errors on different numbers of funds, so it is not "
+            "known which funds they share: give them all the same list of funds."
+        )
+    return max(counts, default=0)
 
 
 def _present_values(verb: str, contract: Contract, scenarios: Scenarios, key: Any) -> np.ndarray:
     """[parts, scenarios]. With a key, mortality is drawn; without, it is as expected."""
     require_known(verb, contract)
-    dates = _dates(contract)
-    rows, market = scenarios.rows_at(dates), ScenarioMarket.of(scenarios)
-    if (rows < 0).any():
-        raise _missing_date(dates[rows < 0][0], scenarios)
-    require_count("the number of scenarios", scenarios.count, 2 * scenarios.group_size, 10**8)
-    results: list[np.ndarray] = []
-    width, doubt = 0, 0.0
-    valued, padding = _in_shared_shape(contract, len(dates) - 1, key is not None)
-    dates, rows = (np.pad(x, (0, padding), mode="edge") for x in (dates, rows))
-    for number, block in enumerate(scenarios.blocks(["index", "deflator", *market.names])):
-        used = block["index"].shape[1]
-        # A short last block is padded, so that it needs no compilation of its own.
-        width = max(width, used)
-        index, deflator, *rates = (x[rows][:, np.arange(width) % used] for x in block.values())
-        paths: Any = Paths(dates, index, deflator / deflator[0], rate_factors=tuple(rates))  # type: ignore[arg-type]
-        paths = _with_fund_noise(contract, paths, key, sum(x.shape[1] for x in results))
-        market = replace(market, spot=np.asarray(index[0, 0]))
+    results, doubt = [], 0.0
+    valued, padding = in_shared_shape(contract, key is not None)
+    for number, (paths, market, used) in enumerate(path_blocks(contract, scenarios, key, padding)):
         parts = _parts(valued, paths, market, key, np.int32(number))
         results.append(np.asarray(parts)[:, :used])
-        if not number and market.model is None and market.terms and _uses_bonds(contract):
-            other = dataclasses.replace(market, other_reading=True)
+        if not number and (other := other_reading(contract, market)) is not None:
             doubt = float((_parts(valued, paths, other, key, np.int32(0)) - parts).sum(0).mean())
     if not np.isfinite(values := np.hstack(results)).all():
         scenario = 1 + int(np.argmin(np.isfinite(values).all(axis=0)))
         raise InputError(f"The contract's value in scenario {scenario} is not finite: check it.")
     error = standard_error(values.sum(axis=0), scenarios.group_size)
-    if abs(doubt) > max(error / 2, _NEGLIGIBLE * np.abs(values.mean(axis=1)).sum()):
+    warn_of_curve(scenarios, doubt, error, np.abs(values.mean(axis=1)).sum())
+    warn_of_contract(contract, market)
+    return values
+
+
+def other_reading(contract: Contract, market: ScenarioMarket) -> ScenarioMarket | None:
+    """The market with a vendor's curve filled in another way, if that could matter."""
+    matters = market.model is None and market.terms and _uses_bonds(contract)
+    return dataclasses.replace(market, other_reading=True) if matters else None
+
+
+def warn_of_curve(scenarios: Scenarios, doubt: float, error: float, size: float) -> None:
+    """If the `other_reading` moves a figure by `doubt`."""
+    if abs(doubt) > max(error / 2, _NEGLIGIBLE * size):
         warn(
             f"The contract needs bonds of other terms than the scenarios' "
             f"({', '.join(scenarios.zero_terms)}), and filling those in another way moves its "
             f"value by {doubt:,.3g}: add zero rates up to the longest term that it needs."
         )
-    warn(*in_policies(contract, market.spot, market.known_yield or 0.0))
-    return values
 
 
-def _with_fund_noise(contract: Contract, paths: Paths, key: Array | None, first: int) -> Paths:
-    """For scenarios from number `first`. Each has its own draws, however they come in blocks."""
-    fund = contract.annuity.fund if isinstance(contract, Policy) else None
-    if fund is None or not fund.drivers:
-        return paths
-    key = jax.random.key(0) if key is None else key
-    numbers = first + np.arange(paths.index.shape[1])
-    noise = _normals(key, numbers, (len(paths.times), fund.drivers))
-    return dataclasses.replace(paths, fund_noise=noise)
+def warn_of_contract(contract: Contract, market: ScenarioMarket) -> None:
+    paid = 0.0 if market.known_yield is None else market.known_yield
+    warn(*in_policies(contract, market.spot, paid))
+    if isinstance(contract, Policies):
+        warn(*between_months(contract))
 
 
 @jit
 def _normals(key: Array, numbers: np.ndarray, shape: tuple[int, int]) -> Array:
+    """Each scenario has its own draws, however they come in blocks."""
     key = jax.random.fold_in(key, _FUND_STREAM)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
     return jax.vmap(lambda key: jax.random.normal(key, shape, jnp.float32), out_axes=-1)(keys)
 
 
-def _in_shared_shape(contract: Any, periods: int, draws_lives: bool) -> tuple[Contract, int]:
+def in_shared_shape(contract: Any, draws_lives: bool) -> tuple[Contract, int]:
     """A policy with its term as data, and the empty periods that make it one of a few sizes."""
-    life = getattr(contract, "life", None)
+    periods, life = len(_dates(contract)) - 1, getattr(contract, "life", None)
     if not runs_in_stretches(contract) or (draws_lives and life and life.mortality.is_random):
         return contract, 0
     return AnyTermAnnuity.of(contract.annuity), 2 ** (periods - 1).bit_length() - periods
 
 
 def _uses_bonds(contract: Contract) -> bool:
+    if isinstance(contract, Policies):
+        return any(map(_uses_bonds, contract.samples))
     if not isinstance(contract, Policy):
         return not isinstance(contract, European | PathPayoff)
     if getattr(contract, "interim", None) is not None:
@@ -159,12 +265,6 @@ def _dates(contract: Contract) -> np.ndarray:
         raise InputError(f"Scenarios cannot value this contract: {reason}. Use `price` with PDE().")
     if contract.shape:
         raise InputError(f"The contract is an array of shape {contract.shape}: give one at a time.")
-    fund = contract.annuity.fund if isinstance(contract, Policy) else None
-    if isinstance(fund, Allocation) and (count := fund.funds.shape[1]) > 1:
-        raise InputError(
-            f"The policy's funds have weights on {count} indices, and scenarios hold one: give it "
-            "a Fund, whose bonds follow the scenarios' rates, or use `price` with a market."
-        )
     is_plain = "grid" not in overrides(type(contract))
     if isinstance(contract, European) and is_plain:
         return np.array([0.0, float(contract.term)])
@@ -176,11 +276,15 @@ def _dates(contract: Contract) -> np.ndarray:
     return np.asarray(grid.times)[:: grid.stride]
 
 
-def _missing_date(date: float, scenarios: Scenarios) -> InputError:
+def _missing_date(date: float, scenarios: Scenarios, is_book: bool) -> InputError:
     if date > scenarios.times[-1]:
         return InputError(
             f"The scenarios end at {scenarios.times[-1]:g} years and the contract has a date at "
             f"{date:.4g}: give longer scenarios."
+        )
+    if is_book:
+        return InputError(
+            f"The scenarios have no date at {date:.4g} years: a book needs monthly ones."
         )
     return InputError(
         f"The contract has a date at {date:.4g} years and the scenarios have none: give finer "

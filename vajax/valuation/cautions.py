@@ -39,10 +39,10 @@ def warn_of_slips(contract: Contract | None, market: Market) -> None:
     warn(*in_market(market, years_left(contract)))
     warn(*in_policies(contract, market.spot, market.dividend_yield))
     if isinstance(contract, Policies):
-        warn(*_between_months(contract))
+        warn(*between_months(contract))
 
 
-def _between_months(book: Policies) -> Iterator[str]:
+def between_months(book: Policies) -> Iterator[str]:
     left: Any = [known(group.years_left) for group in book.groups.values()]
     if any(x is None for x in left):
         return

@@ -134,7 +134,7 @@ def test_a_volatility_target_on_scenarios_equals_a_plain_loop():
     gaps = np.log([one / plain, other / plain])
     assert gaps.std(axis=1) == approx([0.04 * 2.5**0.5] * 2, rel=4 / 4000**0.5)
     assert len(np.unique(gaps.round(12))) == gaps.size
-    with pytest.raises(vx.InputError, match="2 indices, and scenarios hold one"):
+    with pytest.raises(vx.InputError, match="2 indices, and the scenarios hold 1"):
         vx.price_on(vx.VariableAnnuity(1.0, 1, fund=vx.Allocation([1], [[0, 1]])), scenarios)
 
 

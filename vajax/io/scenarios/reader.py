@@ -22,7 +22,7 @@ from vajax.io.tables.reading import current, reader
 from vajax.io.tables.records import Records, read_columns
 from vajax.io.tables.source import Document, Source
 from vajax.models.market import LEVEL
-from vajax.scenarios.sets import Block, Scenarios, zero_term
+from vajax.scenarios.sets import Block, Scenarios, is_other_index, zero_term
 
 _PER_YEAR = {"years": 1, "quarters": 4, "months": 12, "weeks": 52, "days": 365}
 _BLOCK = 1024
@@ -107,7 +107,10 @@ def _from_table(
     zeros = [
         Column((name,), _PATH_RATE) for name in dict.fromkeys([*renamed, *own]) if zero_term(name)
     ]
-    wanted = (_SCENARIO, time, _INDEX, _DEFLATOR, _CASH, *_OTHERS, *zeros)
+    # A vendor's index_return is no index, so only our own files need not name theirs.
+    named = header.cells if "vajax_version" in info else ()
+    others = [Column((x,), LEVEL) for x in dict.fromkeys([*renamed, *named]) if is_other_index(x)]
+    wanted = (_SCENARIO, time, _INDEX, *others, _DEFLATOR, _CASH, *_OTHERS, *zeros)
     document.options.allow_columns(["variable", *(column.name for column in wanted)])
     table = read_columns(layout, wanted)
     times, order = _arranged(table, time)

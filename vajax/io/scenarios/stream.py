@@ -9,9 +9,9 @@ import numpy as np
 
 from vajax.checks.arguments import require_count
 from vajax.checks.errors import InputError
-from vajax.io.scenarios.writer import FORMAT_VERSION, RECORD_KEY, record_path
+from vajax.io.scenarios.writer import FORMAT_VERSIONS, RECORD_KEY, record_path
 from vajax.io.tables.text import damage, naming, read_text
-from vajax.scenarios.sets import Block, Scenarios, is_known_column
+from vajax.scenarios.sets import Block, Scenarios, is_known_column, is_other_index
 
 _MOST_BLOCK_ROWS, _MOST_DATES = 2**19, 100_001
 _POSITIVE = ("index", "deflator", "price_index")
@@ -33,8 +33,9 @@ def read_record(path: Path) -> dict[str, Any] | None:
         record = None if text is None else json.loads(text)
     if not isinstance(record, dict) or "format_version" not in record:
         return None
-    if (version := record.pop("format_version")) != FORMAT_VERSION:
-        raise InputError(f"has format version {version!r}, not {FORMAT_VERSION}: upgrade vajax.")
+    if (version := record.pop("format_version")) not in FORMAT_VERSIONS:
+        known = " or ".join(map(str, FORMAT_VERSIONS))
+        raise InputError(f"has format version {version!r}, not {known}: upgrade vajax.")
     require_count("its record's scenarios", record.get("scenarios"), 1, 10**9)
     require_count("its record's dates", record.get("dates"), 2, _MOST_DATES)
     return record
@@ -77,7 +78,8 @@ def streamed(path: Path, count: int, dates: int, info: dict[str, Any]) -> Scenar
 
 
 def _checked(name: str, values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    valid = np.isfinite(values) & ((values > 0) | (name not in _POSITIVE))
+    is_level = name in _POSITIVE or is_other_index(name)
+    valid = np.isfinite(values) & ((values > 0) | (not is_level))
     if not valid.all():
         date, scenario = np.argwhere(~valid)[0]
         value = values[date, scenario]

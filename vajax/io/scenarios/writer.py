@@ -15,7 +15,8 @@ from vajax.io.tables.text import FilePath
 from vajax.results.files import whole_file
 from vajax.scenarios.sets import Scenarios
 
-FORMAT_VERSION = 1
+#: The second adds further indices. A file with one index keeps the first, for older readers.
+FORMAT_VERSIONS = (1, 2)
 #: The key of the record in a Parquet file's metadata.
 RECORD_KEY = b"vajax"
 
@@ -41,7 +42,8 @@ def write_scenarios(
     if (suffix := path.suffix.lower()) not in (".parquet", ".csv"):
         raise InputError(f"{path} is not valid: give a name that ends in .parquet or .csv.")
     sizes = {"scenarios": scenarios.count, "dates": len(scenarios.times)}
-    record = json.dumps({"format_version": FORMAT_VERSION, **scenarios.info, **sizes}, indent=1)
+    version = FORMAT_VERSIONS[len(scenarios.indices) > 1]
+    record = json.dumps({"format_version": version, **scenarios.info, **sizes}, indent=1)
     names = map(as_csv_text, scenarios.names) if suffix == ".csv" else scenarios.names
     figures = [(name, pa.float64()) for name in ("time", *names)]
     schema = pa.schema([("scenario", pa.int64()), *figures], {RECORD_KEY: record})

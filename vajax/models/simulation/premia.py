@@ -53,8 +53,11 @@ def simulate_world(
     variant = Variant(drift=premia.equity * times + earns_interest * accrued)
     paths = simulate(market, times, noise, shown, variant).paths
     first, *others = paths.rate_factors
+    # Bond indices feel the premium as a drift in the first factor's shocks.
+    drift = premia.rate * paths.times[:, None]
     return replace(
         paths,
+        rate_shocks=tuple(x + drift * (i == 0) for i, x in enumerate(paths.rate_shocks)),
         discount=paths.discount * jnp.exp(-kept_rows(accrued, shown)[:, None]),
         rate_factors=(first + kept_rows(shift, shown), *others),
     )
