@@ -40,11 +40,12 @@ RESULTS = {
     "LocalVolFit": "*",
     "Losses": "* mean value_at_risk cte",
     "Paths": "times index discount volatility_state rate_factors others",
-    "Scenarios": "* blocks",
+    "Scenarios": "* blocks indices",
     "Solution": "*",
     "Table": "names rows",
     "Valuation": "*",
     "VolSurface": "* rmse vol forward",
+    "WealthRatios": "* missed",
 }
 #: The methods that are kept for good, of classes that users make. Subclasses have them too.
 METHODS = {

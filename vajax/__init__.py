@@ -118,10 +118,12 @@ from vajax.portfolio.screening import BadRows
 from vajax.results.records import VERSION as _VERSION
 from vajax.results.table import Table
 from vajax.results.tails import Losses
+from vajax.scenarios.academy import AcademyEquity
 from vajax.scenarios.consistency import Consistency, check_scenarios
 from vajax.scenarios.generator import PriceIndex, generate_scenarios
 from vajax.scenarios.sets import Scenarios
 from vajax.scenarios.valuing import losses, price_on
+from vajax.scenarios.wealth import WealthRatios, wealth_ratios
 from vajax.valuation.cash_flows import CashFlows, cash_flows
 from vajax.valuation.fee import fair_fee
 from vajax.valuation.implied import implied_vol
@@ -144,6 +146,7 @@ __all__ = [
     "GMMB",
     "GMWB",
     "PDE",
+    "AcademyEquity",
     "Allocation",
     "Assumptions",
     "Backtest",
@@ -250,6 +253,7 @@ __all__ = [
     "VolQuotes",
     "VolSurface",
     "VolatilityTarget",
+    "WealthRatios",
     "WithJumps",
     "YieldCurve",
     "backtest",
@@ -289,6 +293,7 @@ __all__ = [
     "save_market",
     "solve",
     "value_portfolio",
+    "wealth_ratios",
     "write_portfolio",
     "write_report",
     "write_scenarios",

@@ -17,7 +17,7 @@ from vajax.cli.common import (
 )
 from vajax.cli.display import console, show_preamble
 from vajax.cli.outputs import output_file
-from vajax.cli.reports import Report, fitted
+from vajax.cli.reports import Report, by_column, fitted
 from vajax.io.books.policies import read_policies
 from vajax.io.jobs.job import Job, read_job
 from vajax.io.scenarios.reader import read_scenarios
@@ -33,6 +33,7 @@ from vajax.scenarios.consistency import check_scenarios, require_testable
 from vajax.scenarios.generator import generate_scenarios
 from vajax.scenarios.sets import REAL_WORLD, Scenarios
 from vajax.scenarios.valuing import market_like
+from vajax.scenarios.wealth import FEWEST_SCENARIOS, horizons, wealth_ratios
 
 _Page = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Write a market-consistency report as HTML.")
@@ -66,6 +67,8 @@ def scenarios(
         with progress_bar("Scenarios", made.count) as advance:
             write_scenarios(made, out, advance)
         result |= _summary(made, out)
+        if made.info["measure"] == REAL_WORLD and made.count >= FEWEST_SCENARIOS and horizons(made):
+            result |= _wealth(made)
         if report is not None:
             result |= _checked(made, job, market, fit, report)
             if made.info["measure"] == REAL_WORLD:
@@ -79,18 +82,26 @@ def check(
     file: Annotated[Path, typer.Argument(metavar="SCENARIOS", help="A file of scenarios.")],
     report: _Page = None,
     as_json: AsJson = False,
+    wealth: Annotated[
+        bool, typer.Option("--wealth", help="Give a real-world set's wealth ratios instead.")
+    ] = False,
 ) -> None:
     """Test that a file of scenarios is consistent with a job's market."""
     with plain_messages():
+        if wealth and report is not None:
+            raise InputError("--report is of market consistency, which --wealth skips: give one.")
         job = read_job(path)
         inputs = [*job.files, file, record_path(file)] if file.name else job.files
         report = report and output_file("--report", report, inputs)
         with options_under("scenario_file"):
             given = read_scenarios(file, **job.settings["scenario_file"])
-        with working(), naming(path):
-            market, fit, result = fitted(job)
-        result |= _summary(given, file) | _checked(given, job, market, fit, report)
-    finish(result, as_json, _show)
+        if wealth:
+            result = {"notes": [], **_wealth(given)}
+        else:
+            with working(), naming(path):
+                market, fit, result = fitted(job)
+            result |= _checked(given, job, market, fit, report)
+    finish(result | _summary(given, file), as_json, _show)
 
 
 def book_on(job: Job, file: Path, given: Scenarios) -> ProductBook:
@@ -121,6 +132,13 @@ def _summary(made: Scenarios, file: Path) -> Report:
     }
 
 
+def _wealth(made: Scenarios) -> Report:
+    with working():
+        found = wealth_ratios(made)
+    tables = {name: by_column(getattr(found, name)) for name in ("ratios", "stderr", "calibration")}
+    return {"wealth": tables | {"missed": list(found.missed), "text": repr(found)}}
+
+
 def _checked(made: Scenarios, job: Job, market: Market, fit: Any, page: Path | None) -> Report:
     options, columns = _options(job), {"life": "survival", "inflation": "price_index"}
     models: dict[str, Any] = {
@@ -146,6 +164,8 @@ def _show(result: Report) -> None:
         soft_wrap=True,
     )
     console().print(f"Columns: {', '.join(result['columns'])}")
+    if "wealth" in result:
+        console().print(f"\n{result['wealth']['text']}", soft_wrap=True)
     if "passed" in result:
         colour = {True: " green", False: " red", None: ""}[result["passed"]]
         console().print(result["verdict"], style=f"bold{colour}")

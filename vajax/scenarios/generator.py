@@ -34,17 +34,20 @@ from vajax.engines.block_runs import with_others
 from vajax.kernels.compiling import jit
 from vajax.kernels.origin import thread_settings, using
 from vajax.kernels.threads import in_order
+from vajax.kernels.tracing import replace
 from vajax.models.equity.base import Fineness
 from vajax.models.equity.black_scholes import BlackScholes
 from vajax.models.foreign import Foreign
 from vajax.models.market import Market, require_market
 from vajax.models.simulation.market_step import driver_count
+from vajax.models.simulation.paths import Paths
 from vajax.models.simulation.premia import RiskPremia, simulate_world
 from vajax.models.simulation.simulator import kept_rows
 from vajax.models.simulation.timeline import Cuts
 from vajax.mortality.life import Life
 from vajax.numerics.noise import Noise, antithetic_noise
 from vajax.results.records import VERSION, described
+from vajax.scenarios.academy import AcademyEquity
 from vajax.scenarios.sets import (
     REAL_WORLD,
     RISK_NEUTRAL,
@@ -84,6 +87,7 @@ class _Plan(NamedTuple):
     prices: Market | None
     life: Life | None
     premia: RiskPremia | None
+    equity: AcademyEquity | None
     #: The steps, and those of them that end on dates.
     times: Array
     shown: int | Array
@@ -104,14 +108,17 @@ def generate_scenarios(
     life: Life | None = None,
     inflation: PriceIndex | None = None,
     premia: RiskPremia | None = None,
+    equity: AcademyEquity | None = None,
 ) -> Scenarios:
-    """Scenarios of the market, risk-neutral unless there are `premia`. They are made when read.
+    """Scenarios of the market, made when read; risk-neutral unless there are `premia` or `equity`.
 
     The columns are `index`, `variance`, `short_rate`, `deflator` = exp(−∫r dt), and a continuous
     zero rate such as `zero_10y` for each of `zero_terms`. Each further index of the market has a
     column `index_NAME`. A `life` adds `survival`. `inflation` adds `price_index` and its continuous
     yearly growth over the last period, `inflation`; a market with a `foreign` curve gets the latter
     for its own index.
+
+    `equity` puts the Academy's real-world model in the place of the market's first indices.
 
     With an even number of `paths`, neighbours are antithetic pairs. More paths only add scenarios.
     Without `steps_per_year`, the steps between dates are chosen as `MonteCarlo` chooses them.
@@ -120,6 +127,7 @@ def generate_scenarios(
     require_type("life", life, Life | None, "Life(age=55)")
     require_type("inflation", inflation, PriceIndex | None, "PriceIndex(JarrowYildirim(curve))")
     require_type("premia", premia, RiskPremia | None, "RiskPremia(equity=0.04)")
+    require_type("equity", equity, AcademyEquity | None, 'AcademyEquity(["US", "SMALL"])')
     require_known("generate_scenarios", market, life, inflation, premia)
     recheck(market, life, inflation, premia)
     paths, seed, years = as_count(paths), checked_seed("seed", seed), as_static_float(years)
@@ -129,12 +137,14 @@ def generate_scenarios(
     times, shown = _steps(grid, fineness)
     require_at_most("paths × steps", paths * (len(times) - 1), _MOST_PATH_STEPS, "give fewer")
     _check_models(market, inflation, premia)
+    if equity is not None:
+        _check_academy(market, premia, grid)
     warn(*in_market(market, years))
     block_size = min(_LARGEST_BLOCK, 2 ** int(math.log2(_MOST_BLOCK_CELLS / len(times))))
     prices = None if inflation is None else inflation.market(market)
     terms = _zero_terms(zero_terms)
     plan = _Plan(
-        market, prices, life, premia, times, shown, terms, jax.random.key(seed), block_size
+        market, prices, life, premia, equity, times, shown, terms, jax.random.key(seed), block_size
     )
     antithetic = paths % 2 == 0
     # The kernel keeps a pair's members half a block apart.
@@ -151,10 +161,16 @@ def generate_scenarios(
 
         return in_order(block, range(0, paths, len(order)))
 
-    model = {"market": market, "life": life, "inflation": inflation, "premia": premia}
+    model = {
+        "market": market,
+        "life": life,
+        "inflation": inflation,
+        "premia": premia,
+        "equity": equity,
+    }
     info = {
         "vajax_version": VERSION,
-        "measure": RISK_NEUTRAL if premia is None else REAL_WORLD,
+        "measure": RISK_NEUTRAL if premia is equity is None else REAL_WORLD,
         "seed": seed,
         "antithetic": antithetic,
         "steps_per_year": int(np.diff(kept_rows(np.arange(len(times)), shown)[-3:]).max())
@@ -162,6 +178,8 @@ def generate_scenarios(
         "dividend_yield": float(market.dividend_yield),
         "model": {name: described(part) for name, part in model.items() if part is not None},
     }
+    if equity is not None:
+        info["total_return"] = True
     return Scenarios(grid.dates, paths, _names(plan), info, source)
 
 
@@ -204,12 +222,27 @@ def _check_models(market: Market, inflation: PriceIndex | None, premia: RiskPrem
         )
 
 
+def _check_academy(market: Market, premia: RiskPremia | None, grid: Grid) -> None:
+    if not np.allclose(np.diff(grid.dates), 1 / 12, atol=1e-4):
+        raise InputError(
+            "The Academy's model is monthly: give dates_per_year=12, and years in whole months."
+        )
+    if market.foreign is not None:
+        raise InputError("equity is given, but the market's index has a `foreign` curve: omit one.")
+    if premia is not None and np.any(premia.equity):
+        raise InputError(
+            f"RiskPremia.equity = {premia.equity} does not go with the Academy's model, which has "
+            "its own drift: give only a `rate` premium."
+        )
+
+
 def _names(plan: _Plan) -> tuple[str, ...]:
     equity = plan.market.equity
     return (
         "index",
         *_other_indices(plan),
-        *["variance"] * (equity.has("diffusion") or equity.has("expected_variance")),
+        *["variance"]
+        * any((plan.equity, equity.has("diffusion"), equity.has("expected_variance"))),
         "short_rate",
         "deflator",
         *map(zero_rate_name, plan.zero_terms),
@@ -221,7 +254,12 @@ def _names(plan: _Plan) -> tuple[str, ...]:
 
 def _other_indices(plan: _Plan) -> list[str]:
     indices = plan.market.indices
-    return [] if indices is None else [index_column(name) for name in indices.names[1:]]
+    names = ("",) if indices is None else indices.names
+    if plan.equity is not None:
+        names += plan.equity.funds[len(names) :]
+    if len(set(names)) < len(names):
+        raise InputError(f"The indices would be named {names}: rename the market's.")
+    return [index_column(name) for name in names[1:]]
 
 
 def _finite(name: str, column: Array) -> np.ndarray:
@@ -247,12 +285,7 @@ def _block(plan: _Plan, number: Any) -> dict[str, Array]:
         "short_rate": sum(paths.rate_factors, market.mean_short_rate(times)),
         "deflator": paths.discount,
     }
-    if market.indices is not None:
-        spots, own_key = market.indices.spots, jax.random.fold_in(key, 2)
-        draws = antithetic_noise(own_key, len(times) - 1, len(spots), plan.block_size)
-        start = jnp.broadcast_to(spots[:, None], (len(spots), plan.block_size))
-        others: Any = with_others(market, paths, [x.normal for x in draws], start, True, Jumps())
-        columns |= zip(_other_indices(plan), others[0].others.swapaxes(0, 1), strict=True)
+    columns |= _indices(plan, paths, key)
     for term in plan.zero_terms:
         bond = market.bond(times, times + term, paths.rate_factors)
         columns[zero_rate_name(term)] = -jnp.log(bond) / term
@@ -268,6 +301,25 @@ def _block(plan: _Plan, number: Any) -> dict[str, Array]:
         own_key = jax.random.fold_in(key, 1)
         columns["survival"] = plan.life.sample_survival(paths.times, own_key, plan.block_size)
     return {name: jnp.broadcast_to(columns[name], paths.index.shape) for name in _names(plan)}
+
+
+def _indices(plan: _Plan, paths: Paths, key: Array) -> dict[str, Array]:
+    """The further indices, and whatever the Academy's model replaces."""
+    market, names, periods = plan.market, _other_indices(plan), len(paths.times) - 1
+    columns: dict[str, Array] = {}
+    if plan.equity is not None:
+        wealth, vols = plan.equity.simulate(jax.random.fold_in(key, 3), periods, plan.block_size)
+        index = market.spot * wealth[:, 0] * jnp.exp(-market.dividend_yield * paths.times)[:, None]
+        paths, columns = replace(paths, index=index), {"index": index, "variance": vols[:, 0] ** 2}
+        columns |= zip(names, wealth.swapaxes(0, 1)[1:], strict=False)
+    if market.indices is not None:
+        spots = market.indices.spots
+        draws = antithetic_noise(jax.random.fold_in(key, 2), periods, len(spots), plan.block_size)
+        start = jnp.broadcast_to(spots[:, None], (len(spots), plan.block_size))
+        made: Any = with_others(market, paths, [x.normal for x in draws], start, True, Jumps())[0]
+        for i, name in enumerate(names[: len(spots)]):
+            columns[name] = spots[i] * columns[name] if name in columns else made.others[:, i]
+    return columns
 
 
 def _price_index(plan: _Plan, prices: Market, noise: list[Noise]) -> Array:

@@ -70,7 +70,7 @@ def price_on(
     if scenarios.info.get("measure") == REAL_WORLD:
         raise InputError(
             "These scenarios have risk premia, so their mean is no price: generate them without "
-            "premia, or use `losses`."
+            "premia, or use `losses` or `reserve`."
         )
     contract = contract_on(contract, scenarios, assumptions)
     parts = _present_values("price_on", contract, scenarios, None)
@@ -144,6 +144,12 @@ def path_blocks(
     require_count("the number of scenarios", scenarios.count, 2 * scenarios.group_size, 10**8)
     dates, rows = (np.pad(x, (0, padding), mode="edge") for x in (dates, rows))
     others, drivers = _other_indices(contract, scenarios), _fund_drivers(contract)
+    is_credited = any(policy.is_credited for policy in policies_in(contract))
+    if is_credited and scenarios.info.get("total_return") and not scenarios.info["dividend_yield"]:
+        warn(
+            "The scenarios' index includes its dividends, and an indexed annuity is credited on "
+            "the price: give the market or read_scenarios a dividend_yield, to take them out."
+        )
     key, width, seen = jax.random.key(0) if key is None else key, 0, 0
     for block in scenarios.blocks(["index", "deflator", *others, *market.names]):
         used = block["index"].shape[1]

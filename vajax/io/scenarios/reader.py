@@ -1,52 +1,61 @@
 """`read_scenarios`: our own scenario files, or a vendor's."""
 
+import dataclasses
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from vajax.checks.arguments import as_static_float, require_choice, require_type, require_unused
+from vajax.checks.arguments import as_static_float, require_type, require_unused
 from vajax.checks.errors import InputError
-from vajax.checks.ranges import RATE, Range
+from vajax.checks.ranges import RATE
 from vajax.checks.rules import require_static
 from vajax.io.markets.compounding import continuous
+from vajax.io.scenarios import goes, series
+from vajax.io.scenarios.folders import from_folder, from_series
+from vajax.io.scenarios.found import (
+    CASH,
+    DEFLATOR,
+    INDEX,
+    OTHERS,
+    PATH_RATE,
+    SCENARIO,
+    TIME,
+    Choices,
+    Found,
+    in_memory,
+    in_years,
+)
 from vajax.io.scenarios.stream import can_stream, read_record, streamed
-from vajax.io.scenarios.wide import is_wide, unstacked
-from vajax.io.tables.columns import Column, Heading
-from vajax.io.tables.layout import no_header, search
+from vajax.io.scenarios.wide import in_label_order, is_wide, unstacked
+from vajax.io.tables.columns import Column
+from vajax.io.tables.layout import Layout, no_header, search
 from vajax.io.tables.options import Columns, HeaderRows, Options
-from vajax.io.tables.questions import Question
-from vajax.io.tables.reading import current, reader
+from vajax.io.tables.reading import reader
 from vajax.io.tables.records import Records, read_columns
 from vajax.io.tables.source import Document, Source
 from vajax.models.market import LEVEL
-from vajax.scenarios.sets import Block, Scenarios, is_other_index, zero_term
+from vajax.scenarios.sets import (
+    Block,
+    Scenarios,
+    index_column,
+    is_other_index,
+    zero_term,
+)
 
-_PER_YEAR = {"years": 1, "quarters": 4, "months": 12, "weeks": 52, "days": 365}
-_BLOCK = 1024
-_PATH_RATE = Range(-1.5, 1.5, "a yearly rate", decimal=True)
-_SCENARIO = Column(("scenario", "trial", "simulation", "sim", "path"), kind="text")
-_TIME = Column(
-    ("time", "t", "year", "years", "month", "months"), Range(0, 1e5, "a time"), kind="time"
-)
-_INDEX = Column(("index", "equity", "equity index"), LEVEL)
-_DEFLATOR = Column(("deflator", "discount", "discount factor"), LEVEL, required=False)
-_CASH = Column(("cash", "cash account", "cash index", "bank account"), LEVEL, required=False)
-_OTHERS = (
-    Column(("variance",), Range(0, np.inf, "a yearly variance"), required=False),
-    Column(("short_rate",), _PATH_RATE, required=False),
-    Column(("price_index", "cpi"), LEVEL, required=False),
-    Column(("inflation",), _PATH_RATE, required=False),
-    Column(("survival",), Range(0, 2, "a share alive"), required=False),
-)
+_MOST_INDICES = 30
 
 
 @reader
 def read_scenarios(
     source: Source,
     *,
+    indices: Sequence[str] | None = None,
+    rate: float | None = None,
+    cumulative: bool | None = None,
     time_unit: str | None = None,
     antithetic: bool | None = None,
     dividend_yield: float | None = None,
@@ -66,22 +75,39 @@ def read_scenarios(
     as in {"zero_10y": "SpotRate10"}. Such zero rates need their `compounding`. `antithetic` says
     that neighbouring scenarios are pairs, and `dividend_yield` what the index leaves out.
 
+    A folder has a file for each series, with a row for each scenario, as the Academy's generator
+    writes them; `cumulative` says whether those with no header hold wealth or each period's factor.
+    The NAIC's GOES layout is read too. `indices` names the headings, files or GOES funds to take,
+    in the order of the funds' weights. `rate` is a flat continuous one, in place of a cash account.
+
     Our own files need no options, and are read a block at a time.
     """
     require_type("antithetic", antithetic, bool | None, "True")
     if dividend_yield is not None:
         require_static("dividend_yield", as_static_float(dividend_yield), RATE)
+    require_type("cumulative", cumulative, bool | None, "True")
+    if rate is not None:
+        require_static("rate", rate := as_static_float(rate), RATE)
+    choices = Choices(_index_names(indices), time_unit, compounding, cumulative, rate)
     path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
     record = (path and read_record(path)) or {}
     sizes = record.pop("scenarios", None), record.pop("dates", None)
     stated = {"antithetic": antithetic, "dividend_yield": dividend_yield}
     info = record | {name: value for name, value in stated.items() if value is not None}
-    is_ours = bool(record) and not any((time_unit, compounding, columns, unit, cells, header_rows))
+    if record and choices.indices.get("index", "index") != "index" and dividend_yield is None:
+        # Further indices reinvest theirs.
+        info["dividend_yield"] = 0.0
+    is_plain = not any((*choices, columns, unit, cells, header_rows)) and rate is cumulative is None
+    is_ours = bool(record) and is_plain
     if is_ours and path is not None and can_stream(path):
         scenarios = streamed(path, *sizes, info)
     else:
         options = Options(sheet, cells, header_rows, columns, unit, decimal)
-        scenarios = _from_table(Document(source, options), time_unit, compounding, info)
+        if path is not None and path.is_dir():
+            found = from_folder(path, options, choices)
+        else:
+            found = _from_table(source, options, choices, bool(record))
+        scenarios = in_memory(found, choices, info)
     if record and sizes != (scenarios.count, len(scenarios.times)):
         raise InputError("does not match the record beside it: remove that file, NAME.json.")
     if scenarios.count % scenarios.group_size:
@@ -89,56 +115,89 @@ def read_scenarios(
     return scenarios
 
 
-def _from_table(
-    document: Document, time_unit: str | None, compounding: str | None, info: dict[str, Any]
-) -> Scenarios:
-    needed = (_SCENARIO, _TIME, _INDEX)
+def _index_names(given: Any) -> dict[str, str]:
+    if given is None:
+        return {}
+    names = [given] if isinstance(given, str) else given
+    if isinstance(names, list | tuple) and names and all(isinstance(x, str) for x in names):
+        slugs = (
+            re.sub(r"\W+", "_", x.removeprefix(index_column("")), flags=re.A) for x in names[1:]
+        )
+        found = dict(zip(["index", *map(index_column, slugs)], names, strict=True))
+        if len(found) == len(set(names)) == len(names) <= _MOST_INDICES:
+            return found
+    raise InputError(
+        f"indices = {given!r} is not valid: give 1 to {_MOST_INDICES} different names, as in "
+        '["US", "SMALL"].'
+    )
+
+
+def _from_table(source: Source, options: Options, choices: Choices, is_ours: bool) -> Found:
+    needed, document = (SCENARIO, TIME, INDEX), Document(source, options)
+    in_goes = search(document, lambda x: goes.funds(x) and all(map(x.matches, needed[:2])))
+    if in_goes and not in_goes.header.matches(INDEX):
+        return _from_goes(in_goes, choices)
+    if choices.indices:
+        named = {**choices.indices, **(options.columns or {})}
+        document = Document(source, dataclasses.replace(options, columns=named))
     layout = search(document, lambda header: all(map(header.matches, needed)))
-    if not layout and (wide := search(document, lambda header: is_wide(header, _SCENARIO))):
-        layout = unstacked(wide, _SCENARIO, _TIME)
-    if not layout:
+    if not layout and (wide := search(document, lambda header: is_wide(header, SCENARIO))):
+        layout = unstacked(wide, SCENARIO, TIME)
+    if layout:
+        return _from_rows(layout, choices, is_ours)
+    if (one := series.read_series(document, SCENARIO, LEVEL)) is None:
         raise no_header(document, needed)
-    header, renamed = layout.header, layout.header.renamed
-    own = [cell.lower() for i, cell in enumerate(header.cells) if i not in header.taken()]
-    if not (heading := header.find(_TIME)):
+    require_unused("a file of one series", indices=choices.indices or None)
+    name = Path(source).stem if isinstance(source, str | os.PathLike) else ""
+    return from_series({"index": one}, name, choices)
+
+
+def _by_date(
+    layout: Layout, wanted: Sequence[Column], choices: Choices
+) -> tuple[np.ndarray, Block]:
+    """The times in years, and those of the wanted columns that a long table has."""
+    require_unused("a table with a header", cumulative=choices.cumulative)
+    if not (heading := layout.header.find(TIME)):
         raise InputError("has its times across the header. Name only variables with columns=.")
     # A file's weeks are 52 to the year, so its times are read as plain counts.
-    time = _TIME._replace(kind="number", at=heading.position)
+    time = TIME._replace(kind="number", at=heading.position)
+    table = read_columns(layout, (SCENARIO, time, *wanted))
+    times, order = _arranged(table, time)
+    found = {c.name: table.columns[c][order] for c in wanted if c in table.columns}
+    return in_years(times, heading, choices.time_unit), found
+
+
+def _from_rows(layout: Layout, choices: Choices, is_ours: bool) -> Found:
+    header, renamed = layout.header, layout.header.renamed
+    own = [cell.lower() for i, cell in enumerate(header.cells) if i not in header.taken()]
     zeros = [
-        Column((name,), _PATH_RATE) for name in dict.fromkeys([*renamed, *own]) if zero_term(name)
+        Column((name,), PATH_RATE) for name in dict.fromkeys([*renamed, *own]) if zero_term(name)
     ]
     # A vendor's index_return is no index, so only our own files need not name theirs.
-    named = header.cells if "vajax_version" in info else ()
+    named = header.cells if is_ours and not choices.indices else ()
     others = [Column((x,), LEVEL) for x in dict.fromkeys([*renamed, *named]) if is_other_index(x)]
-    wanted = (_SCENARIO, time, _INDEX, *others, _DEFLATOR, _CASH, *_OTHERS, *zeros)
-    document.options.allow_columns(["variable", *(column.name for column in wanted)])
-    table = read_columns(layout, wanted)
-    times, order = _arranged(table, time)
-    found = {c.name: table.columns[c][order] for c in wanted[2:] if c in table.columns}
-    if (cash := found.pop("cash", None)) is None and "deflator" not in found:
-        raise header.ask_for([_DEFLATOR], "has no deflator or cash account.", needed)
-    deflator = found["deflator"] if "deflator" in found else 1 / cash
-    found["deflator"] = deflator / deflator[0]
-    if not zeros:
-        require_unused("scenarios with no zero rates", compounding=compounding)
+    wanted = (INDEX, *others, DEFLATOR, CASH, *OTHERS, *zeros)
+    layout.options.allow_columns(["variable", *(x.name for x in (SCENARIO, TIME, *wanted))])
+    if choices.rate is None and not (header.matches(DEFLATOR) or header.matches(CASH)):
+        problem = "has no deflator or cash account, and no flat `rate` is given."
+        raise header.ask_for([DEFLATOR], problem, (SCENARIO, TIME, INDEX))
+    years, found = _by_date(layout, wanted, choices)
     for name in (column.name for column in zeros):
-        stated = compounding if compounding or name in renamed else "continuous"
+        stated = choices.compounding if choices.compounding or name in renamed else "continuous"
         found[name] = continuous(found[name], stated)
+    return Found(years, found)
 
-    def source(names: tuple[str, ...]) -> Iterator[Block]:
-        for first in range(0, order.shape[1], _BLOCK):
-            yield {name: found[name][:, first : first + _BLOCK] for name in names}
 
-    years = times / _per_year(times, heading, time_unit)
-    return Scenarios(years, order.shape[1], tuple(found), info, source)
+def _from_goes(layout: Layout, choices: Choices) -> Found:
+    layout.options.allow_columns([SCENARIO.name, TIME.name])
+    indices = choices.indices or {"index": goes.MAIN_FUND}
+    years, found = _by_date(layout, goes.columns(layout.header, indices, PATH_RATE), choices)
+    return Found(years, goes.as_levels(found, indices, years, choices.compounding), True)
 
 
 def _arranged(table: Records, time_column: Column) -> tuple[np.ndarray, np.ndarray]:
     """The times, and the row [dates, scenarios] of each cell."""
-    labels, scenario = np.unique(table.columns[_SCENARIO], return_inverse=True)
-    # Numbers go in their own order, not the alphabet's, so that pairs stay together.
-    by_length = np.argsort([len(label) for label in labels], kind="stable")
-    labels, scenario = labels[by_length], np.argsort(by_length)[scenario]
+    labels, scenario = in_label_order(table.columns[SCENARIO])
     times, date = np.unique(table.columns[time_column], return_inverse=True)
     if times[0] != 0 or len(times) < 2:
         raise InputError(
@@ -156,20 +215,3 @@ def _arranged(table: Records, time_column: Column) -> tuple[np.ndarray, np.ndarr
             f"{times[time]:g}. Give each scenario one row for each time."
         )
     return times, order.reshape(-1, len(times)).T
-
-
-def _per_year(times: np.ndarray, heading: Heading, time_unit: str | None) -> int:
-    current().used.add("time_unit")
-    if time_unit and heading.unit not in (None, time_unit):
-        raise InputError(
-            f"column {heading.text!r} is in {heading.unit}, but time_unit = {time_unit!r}. Drop it."
-        )
-    time_unit = time_unit or heading.unit
-    # A count of steps and a count of years look alike.
-    if time_unit is None and np.all(times % 1 == 0):
-        problem = f"has times in whole numbers up to {times[-1]:g}, which may be years or steps."
-        raise Question(problem, time_unit=list(_PER_YEAR))
-    require_choice("time_unit", time_unit or "years", _PER_YEAR)
-    if times[-1] > 150 * (per_year := _PER_YEAR[time_unit or "years"]):
-        raise InputError(f"runs to {times[-1] / per_year:g} years, beyond 150. Check time_unit.")
-    return per_year

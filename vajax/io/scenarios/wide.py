@@ -18,10 +18,10 @@ _TIME = re.compile(r"(?i)(t|time|[ymq]|year|month|quarter)?[ _=]*(\d[\d.,]*(e[+-
 
 
 def is_wide(header: Header, scenario: Column) -> bool:
-    return all(map(header.matches, (scenario, _VARIABLE))) and len(_times(header)[0]) > 1
+    return all(map(header.matches, (scenario, _VARIABLE))) and len(times_across(header)[0]) > 1
 
 
-def _times(header: Header) -> tuple[dict[int, str], str | None]:
+def times_across(header: Header) -> tuple[dict[int, str], str | None]:
     """By position, the figures of headings such as 1, "Year 1" or 1Y; and their unit."""
     found = {i: m for i, cell in enumerate(header.cells) if (m := _TIME.fullmatch(cell))}
     units = {stated_unit(f"({m[1] or m[4]})", "time") for m in found.values()}
@@ -30,9 +30,17 @@ def _times(header: Header) -> tuple[dict[int, str], str | None]:
     return {i: m[2] for i, m in found.items()}, next(iter(units), None)
 
 
+def in_label_order(texts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The scenarios' labels, and each text's place among them."""
+    labels, places = np.unique(texts, return_inverse=True)
+    # Numbers go in their own order, not the alphabet's, so that pairs stay together.
+    by_length = np.argsort([len(label) for label in labels], kind="stable")
+    return labels[by_length], np.argsort(by_length)[places]
+
+
 def unstacked(layout: Layout, scenario: Column, time: Column) -> Layout:
     """The same table with a row for each scenario and time, and a column for each variable."""
-    table, (times, unit) = read_columns(layout, (scenario, _VARIABLE)), _times(layout.header)
+    table, (times, unit) = read_columns(layout, (scenario, _VARIABLE)), times_across(layout.header)
     labels, label = np.unique(table.columns[scenario], return_inverse=True)
     spellings, spelling = np.unique(table.columns[_VARIABLE], return_inverse=True)
     _, firsts, same = np.unique(
