@@ -115,6 +115,7 @@ from vajax.portfolio.book import Book
 from vajax.portfolio.results import BookValuation
 from vajax.portfolio.runner import value_portfolio
 from vajax.portfolio.screening import BadRows
+from vajax.reserves.reserve import Reserve, reserve
 from vajax.results.records import VERSION as _VERSION
 from vajax.results.table import Table
 from vajax.results.tails import Losses
@@ -235,6 +236,7 @@ __all__ = [
     "Put",
     "Ratchet",
     "RecurringPremium",
+    "Reserve",
     "Rider",
     "RiskPremia",
     "RollUp",
@@ -290,6 +292,7 @@ __all__ = [
     "read_vol_history",
     "read_vol_quotes",
     "register",
+    "reserve",
     "save_market",
     "solve",
     "value_portfolio",

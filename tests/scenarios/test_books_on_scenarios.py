@@ -6,13 +6,15 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import approx, assert_within_errors, hastily
+from helpers import approx, assert_within_errors
 from pyarrow import parquet
 from typer.testing import CliRunner
 
 import vajax as vx
 from vajax.cli.commands import app
 from vajax.results.tails import standard_error
+
+pytestmark = pytest.mark.usefixtures("_hastily")
 
 CORRELATION = [[1.0, 0.6, 0.0], [0.6, 1.0, 0.0], [0.0, 0.0, 1.0]]
 INDICES = vx.Indices(
@@ -25,12 +27,6 @@ FUNDS = [[0.0, 1.0, 0.0], [0.5, 0.0, 0.5]]
 ROWS = pd.DataFrame(
     {"id": ["a", "b"], "product": "mixed", "count": [2, 3], "small": [1.0, 0.25], "term": [2, 1]}
 )
-
-
-@pytest.fixture(autouse=True)
-def _small_arrays():
-    with hastily():
-        yield
 
 
 def generate(**options):

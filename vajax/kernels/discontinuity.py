@@ -36,6 +36,19 @@ def feels_step(function: Callable[[Any], Any], argument: Any) -> bool:
     return any(isinstance(x, Var) and x in stepped for x in program.outvars)
 
 
+def takes_step(function: Callable[[], Any]) -> bool:
+    """Whether any part of its program takes a step whose derivative is smoothed."""
+
+    def within(program: Any) -> bool:
+        return any(
+            x.params.get("name") in (f"{_MINDED}step", f"{_MINDED}onset")
+            or any(map(within, jaxprs_in_params(x.params)))
+            for x in program.eqns
+        )
+
+    return within(jax.make_jaxpr(function)().jaxpr)
+
+
 def rows_read(function: Callable[[Any], Any], array: Any, to_compare: bool = False) -> set[int]:
     """The rows of an array that a function may read, or may read on the way to a jump."""
     program = jax.make_jaxpr(lambda x: function(x))(array).jaxpr

@@ -45,13 +45,17 @@ def tail_expectation(losses: np.ndarray, level: float, group_size: int) -> Estim
     return Estimate(float(draws.mean()), float(standard_error(draws, group_size)))
 
 
-def _quantile(losses: np.ndarray, level: float) -> float:
+def require_tail(level: float, count: int) -> None:
     require_static("level", as_static_float(level), _LEVEL)
-    if (1 - level) * len(losses) < _FEWEST_IN_TAIL - 1e-9:
+    if (1 - level) * count < _FEWEST_IN_TAIL - 1e-9:
         raise InputError(
-            f"level = {level:g} leaves fewer than {_FEWEST_IN_TAIL} of the {len(losses):,} "
+            f"level = {level:g} leaves fewer than {_FEWEST_IN_TAIL} of the {count:,} "
             "scenarios in the tail: give more scenarios, or a lower level."
         )
+
+
+def _quantile(losses: np.ndarray, level: float) -> float:
+    require_tail(level, len(losses))
     return np.quantile(losses, level, method="inverted_cdf")
 
 

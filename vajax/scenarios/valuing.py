@@ -129,17 +129,24 @@ def contract_on(given: Any, scenarios: Scenarios, assumptions: Any) -> Contract:
 
 
 def path_blocks(
-    contract: Contract, scenarios: Scenarios, key: Array | None = None, padding: int = 0
+    contract: Contract,
+    scenarios: Scenarios,
+    key: Array | None = None,
+    padding: int = 0,
+    until: float | None = None,
 ) -> Iterator[PathBlock]:
     """The scenarios on the contract's dates, which for a book are monthly, a block at a time.
 
     All blocks have one shape. `padding` more dates repeat the last. `key` draws tracking errors.
+    After `until` years the market stands still, for a caller that reads nothing later.
     """
     dates = _dates(contract)
     with jax.ensure_compile_time_eval():
         rows, market = scenarios.rows_at(dates), ScenarioMarket.of(scenarios)
+    if until is not None:
+        rows = rows[np.minimum(np.arange(len(rows)), (dates <= until + 1e-6).sum() - 1)]
     if (rows < 0).any():
-        date = dates[-1] if rows[-1] < 0 else dates[rows < 0][0]
+        date = dates[-1] if until is None and rows[-1] < 0 else dates[rows < 0][0]
         raise _missing_date(date, scenarios, isinstance(contract, Policies))
     require_count("the number of scenarios", scenarios.count, 2 * scenarios.group_size, 10**8)
     dates, rows = (np.pad(x, (0, padding), mode="edge") for x in (dates, rows))

@@ -40,6 +40,7 @@ from vajax.models.market import Market
 from vajax.models.quotes.volatilities import SwaptionQuotes, VolQuotes
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.inputs import PATHS
+from vajax.reserves.reserve import reserve_options
 from vajax.scenarios.generator import generate_scenarios
 from vajax.valuation.cautions import years_left
 from vajax.valuation.verbs import choose_engine
@@ -49,6 +50,7 @@ _WORKFLOWS: dict[str, Callable[..., Any]] = {
     "scenarios": generate_scenarios,
     "scenario_file": read_scenarios,
     "hedge": backtest,
+    "reserve": reserve_options,
     "policy_file": read_policies,
 }
 _SECTIONS = ("version", "market", "calibration", "contract", "engine", "output", "portfolio")

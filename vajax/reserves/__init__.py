@@ -1,0 +1,1 @@
+"""Reserves: the assets that policies need on real-world scenarios."""
