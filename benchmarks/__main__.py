@@ -22,6 +22,7 @@ JOBS = {
     "pde": "hybrid",
     "transform": "hybrid",
     "scenarios": "scenarios",
+    "reserve": "reserves",
     "lifelib_book": "portfolio",
     "book_greeks": "portfolio",
     "large_book": "portfolio",

@@ -154,6 +154,7 @@ def test_an_indexed_annuity_has_no_separate_account():
     assert found.by_scenario == approx([70] * 5 + [112 * np.exp(-0.06)] * 5)
 
 
+@pytest.mark.slow
 def test_gradients_match_reruns_for_a_policy_and_for_a_book():
     def product(row):
         riders = vx.GMAB(vx.Premium(1.1)), vx.GMDB()
@@ -173,6 +174,30 @@ def test_gradients_match_reruns_for_a_policy_and_for_a_book():
             rerun = central_difference(value, contract, lambda x, w=where, p=policy: w(p(x)), step)
             assert where(slopes) == approx(rerun, rel=1e-4)
             assert abs(rerun) > 1
+
+
+@pytest.mark.slow
+def test_a_built_in_layout_has_derivatives_in_its_assumptions():
+    cells = {
+        "id": ["a", "b"],
+        "age": 80,
+        "duration": 0,
+        "term": 2,
+        "account": [90, 100],
+        "fee": 0.01,
+    }
+    book = vx.read_policies(
+        pd.DataFrame(cells | {"guarantee": 110, "base": "premium", "riders": "gmab"})
+    )
+    scenarios, terms = by_hand(FALL_OR_RISE), vx.Assumptions(vx.Makeham(), behaviour=vx.Lapses(0.1))
+
+    def value(terms):
+        return vx.reserve(book, scenarios, 0.5, assumptions=terms).value
+
+    slopes = jax.grad(value)(terms)
+    for where in (lambda x: x.behaviour.rates, lambda x: x.mortality.b):
+        rerun = central_difference(value, terms, where, 1e-5 * where(terms))
+        assert (where(slopes), rerun < -1) == (approx(rerun, rel=1e-5), True)
 
 
 def test_derivatives_that_would_be_wrong_are_refused():

@@ -24,8 +24,8 @@ from vajax.kernels.discontinuity import takes_step
 from vajax.kernels.tracing import frozen, is_eager, known
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.book import Book
-from vajax.portfolio.inputs import as_products
 from vajax.portfolio.product_book import ProductBook
+from vajax.reserves.books import with_assumptions
 from vajax.reserves.needs import Needs, by_row, needs
 from vajax.results.figures import Panel, Result, figures_panel
 from vajax.results.table import Table
@@ -180,12 +180,10 @@ def _policies(
     require_type("contract", given, kinds, "VariableAnnuity(100.0, 10), or a book")
     require_type("assumptions", assumptions, Assumptions | None, "Assumptions(Makeham())")
     if isinstance(given, Book):
-        if not is_eager(assumptions):
-            raise InputError(
-                "A book in a built-in layout has no derivative in its Assumptions: write its "
-                "policies as a product, and differentiate in that book."
-            )
-        given, assumptions = as_products(given, valuing.market_like(scenarios), assumptions), None
+        given, assumptions = (
+            with_assumptions(given, valuing.market_like(scenarios), assumptions),
+            None,
+        )
     contract = valuing.contract_on(given, scenarios, assumptions)
     if isinstance(given, ProductBook):
         return given, contract
