@@ -165,8 +165,8 @@ def test_files_with_the_times_across_a_header_are_matched_by_scenario(tmp_path):
 def test_a_long_table_gives_the_indices_that_are_named_in_their_order():
     rows = {"Sim": [1, 1, 2, 2], "Year": [0, 1, 0, 1], "index_return": [0, -0.1, 0, 0.2]}
     frame = pd.DataFrame(rows | {"Gilts TR": [1, 2, 1, 3], "FTSE": [1, 4, 1, 5], "cash": 1})
-    s = vx.read_scenarios(frame, indices=["FTSE", "Gilts TR"])
-    assert {x: s[x][1].tolist() for x in s.indices} == {"index": [4, 5], "index_Gilts_TR": [2, 3]}
+    s = vx.read_scenarios(frame, indices=["FTSE", "Gilts TR"], spot=10)
+    assert {x: s[x][1].tolist() for x in s.indices} == {"index": [40, 50], "index_Gilts_TR": [2, 3]}
 
 
 @pytest.mark.parametrize(

@@ -128,7 +128,7 @@ def reserve(
         scenario = 1 + int(np.argmin(np.isfinite(figures)))
         raise InputError(f"The reserve in scenario {scenario} is not finite: check the contract.")
     weights, error = _tail(frozen(values), level, scenarios.group_size)
-    value, shares = weights @ values, None
+    value, shares = found.cash_value + weights @ (values - found.cash_value), None
     if book is not None and by_policy:
         shares = _allocated(book, blocks(), found, np.asarray(weights), horizon)
     _warn(whole, valued, scenarios, found, value, error)

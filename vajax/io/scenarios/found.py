@@ -47,6 +47,7 @@ class Choices(NamedTuple):
     compounding: str | None
     cumulative: bool | None
     rate: float | None
+    spot: float | None
 
 
 class Found(NamedTuple):
@@ -77,6 +78,8 @@ def in_memory(found: Found, choices: Choices, info: dict[str, Any]) -> Scenarios
     if found.is_prescribed:
         info = {"measure": REAL_WORLD, "dividend_yield": 0.0, "total_return": True} | info
         columns["index"] = columns["index"] * np.exp(-info["dividend_yield"] * years)
+    if choices.spot is not None:
+        columns["index"] = choices.spot * columns["index"] / columns["index"][0]
 
     def source(names: tuple[str, ...]) -> Iterator[Block]:
         for first in range(0, shape[1], _BLOCK):

@@ -55,6 +55,7 @@ def read_scenarios(
     *,
     indices: Sequence[str] | None = None,
     rate: float | None = None,
+    spot: float | None = None,
     cumulative: bool | None = None,
     time_unit: str | None = None,
     antithetic: bool | None = None,
@@ -79,6 +80,7 @@ def read_scenarios(
     writes them; `cumulative` says whether those with no header hold wealth or each period's factor.
     The NAIC's GOES layout is read too. `indices` names the headings, files or GOES funds to take,
     in the order of the funds' weights. `rate` is a flat continuous one, in place of a cash account.
+    `spot` scales the first index to start from that level, for policies with an `index_level`.
 
     Our own files need no options, and are read a block at a time.
     """
@@ -88,7 +90,9 @@ def read_scenarios(
     require_type("cumulative", cumulative, bool | None, "True")
     if rate is not None:
         require_static("rate", rate := as_static_float(rate), RATE)
-    choices = Choices(_index_names(indices), time_unit, compounding, cumulative, rate)
+    if spot is not None:
+        require_static("spot", spot := as_static_float(spot), LEVEL)
+    choices = Choices(_index_names(indices), time_unit, compounding, cumulative, rate, spot)
     path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
     record = (path and read_record(path)) or {}
     sizes = record.pop("scenarios", None), record.pop("dates", None)
