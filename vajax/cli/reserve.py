@@ -54,7 +54,7 @@ def reserve(
     """Find the unhedged reserve of a job's policy, or of a book."""
     with plain_messages():
         job = read_job(path)
-        options = job.settings["reserve"] | ({} if level is None else {"level": level})
+        options: Any = job.settings["reserve"] | ({} if level is None else {"level": level})
         if out is not None:
             if book is None or out.suffix.lower() != ".csv":
                 raise InputError("--out takes a book's allocation: give --book, and a .csv name.")
@@ -102,11 +102,12 @@ def _inputs(job: Job, on: Path | None, book: Path | None) -> tuple[Scenarios, An
         market, _, background = fitted(job)
 
     def generated(years: int) -> Scenarios:
+        options: Any = {"years": years} | job.settings["scenarios"]
         with naming("scenarios"):
-            return generate_scenarios(market, **{"years": years} | job.settings["scenarios"])
+            return generate_scenarios(market, **options)
 
     # Scenarios are made only when read, so these cost nothing.
-    held = book and book_on(job, book, generated(1))
+    held = None if book is None else book_on(job, book, generated(1))
     if held is None:
         require_type("contract", contract_of(job), Policy, "a variable-annuity")
     left = reserves.years_to_run(job.contract if held is None else held.as_contract())

@@ -52,7 +52,7 @@ def needs(contract: Any, paths: Paths, market: Any, years: int) -> Needs:
 
 
 @jit
-def by_row(book: Policies, paths: Paths, market: Any, weights: Array) -> dict[str, Array]:
+def by_row(book: Policies, paths: Paths, market: Any, weights: Any) -> dict[str, Array]:
     """For each group, [2, rows]: cash values, and the needs beyond them summed with `weights`."""
 
     def figures(counts: dict[str, Array]) -> Array:

@@ -14,7 +14,7 @@ from vajax.scenarios.sets import RISK_NEUTRAL, Scenarios
 
 _PERCENTS = (0.5, 1, 2.5, 5, 10, 50, 90, 95, 97.5, 99, 99.5)
 #: For diversified US equity, by years and percentile (American Academy of Actuaries, 2005).
-_POINTS = {
+_POINTS: dict[int, dict[float, float]] = {
     1: {2.5: 0.78, 5: 0.84, 10: 0.90, 90: 1.28, 95: 1.35, 97.5: 1.42},
     5: {2.5: 0.72, 5: 0.81, 10: 0.94, 90: 2.17, 95: 2.45, 97.5: 2.72},
     10: {2.5: 0.79, 5: 0.94, 10: 1.16, 90: 3.63, 95: 4.36, 97.5: 5.12},

@@ -51,7 +51,7 @@ def from_folder(folder: Path, options: Options, choices: Choices) -> Found:
         raise Question("does not say which files are the indices.", indices=stems)
     if "ust" in files:
         note(f"{files['ust'].name} is not read. Give a file for each term, such as UST_10y.csv.")
-    plain, read = dataclasses.replace(options, columns=None), {}
+    plain, read = dataclasses.replace(options, columns=None), dict[str, series.Series]()
     for name, own in (names | {x: x for x in files if series.treasury_term(x)}).items():
         require_choice(f"the file for {name}", own, files)
         allowed = PATH_RATE if zero_term(name) or series.treasury_term(name) else LEVEL

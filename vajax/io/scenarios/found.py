@@ -73,11 +73,12 @@ def in_memory(found: Found, choices: Choices, info: dict[str, Any]) -> Scenarios
     elif cash is None and "deflator" not in columns:
         advice = "Give a flat one, as in rate=0.04, or a folder that has MONEY.csv or cash.csv."
         raise Question("has no interest rate to discount by.", advice, rate=[0.04, ...])
-    deflator = columns["deflator"] if "deflator" in columns else 1 / cash  # type: ignore[operator]
+    deflator: Any = columns["deflator"] if "deflator" in columns else 1 / np.asarray(cash)
     columns["deflator"] = deflator / deflator[0]
     if found.is_prescribed:
-        info = {"measure": REAL_WORLD, "dividend_yield": 0.0, "total_return": True} | info
-        columns["index"] = columns["index"] * np.exp(-info["dividend_yield"] * years)
+        paid = info.get("dividend_yield", 0.0)
+        info = info | {"measure": REAL_WORLD, "dividend_yield": paid, "total_return": True}
+        columns["index"] = columns["index"] * np.exp(-paid * years)
     if choices.spot is not None:
         columns["index"] = choices.spot * columns["index"] / columns["index"][0]
 

@@ -59,16 +59,18 @@ def read_series(document: Document, scenario: Column, allowed: Range) -> Series 
     if headed:
         return _under_header(headed, scenario, allowed)
     firsts = [(next(filter(any, page.head.values()), []), page) for page in document.pages]
-    bare = [(row, page) for row, page in firsts if len(row) > 1 and _all_figures(row)]
+    bare = [(row, page) for row, page in firsts if _share_of_figures(row) > 0.75]
     if len({page.sheet for _, page in bare}) > 1:
         raise Question("has figures on several sheets.", sheet=[page.sheet for _, page in bare])
-    # A comma may be the decimal mark, so any other separator that fits comes first.
-    page = min((page for _, page in bare), key=lambda x: x.separator == ",", default=None)
-    return page and Series(_without_header(document, page, allowed))
+    # A comma may be the decimal mark, and a blank may follow any other separator.
+    order = (";", "\t", "|", ",", " ", None)
+    bare.sort(key=lambda x: (-_share_of_figures(x[0]), order.index(x[1].separator)))
+    return Series(_without_header(document, bare[0][1], allowed)) if bare else None
 
 
-def _all_figures(row: list[str]) -> bool:
-    return all(map(is_figure, filter(None, row)))
+def _share_of_figures(row: list[str]) -> float:
+    cells = list(filter(None, row))
+    return sum(map(is_figure, cells)) / len(cells) if len(cells) > 1 else 0.0
 
 
 def _under_header(layout: Layout, scenario: Column, allowed: Range) -> Series:
@@ -96,8 +98,8 @@ def _without_header(document: Document, page: Page, allowed: Range) -> np.ndarra
     rows = rows.keep(rows.filled())
     width = max(i for i, cell in enumerate(rows.row(0)) if cell) + 1
     if (longer := rows.filled(width)).any():
-        place = page.place(rows.lines[longer.argmax()])
-        raise InputError(f"{place} has more than the first row's {width} cells. Make them alike.")
+        line = page.place(rows.lines[longer.argmax()])
+        raise InputError(f"{line} has more than the first row's {width} cells. Make them alike.")
 
     def place(i: int) -> str:
         column, row = divmod(i, len(rows.lines))
