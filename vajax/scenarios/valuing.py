@@ -150,7 +150,7 @@ def path_blocks(
         raise _missing_date(date, scenarios, isinstance(contract, Policies))
     require_count("the number of scenarios", scenarios.count, 2 * scenarios.group_size, 10**8)
     dates, rows = (np.pad(x, (0, padding), mode="edge") for x in (dates, rows))
-    others, drivers = _other_indices(contract, scenarios), _fund_drivers(contract)
+    others, drivers = _other_indices(contract, scenarios), contract.fund_drivers
     is_credited = any(policy.is_credited for policy in policies_in(contract))
     if is_credited and scenarios.info.get("total_return") and not scenarios.info["dividend_yield"]:
         warn(
@@ -189,16 +189,6 @@ def _other_indices(contract: Contract, scenarios: Scenarios) -> tuple[str, ...]:
             "name a file's with read_scenarios(..., indices=[...])."
         )
     return scenarios.indices[1:]
-
-
-def _fund_drivers(contract: Contract) -> int:
-    counts = {x.fund.drivers for x in policies_in(contract) if x.fund is not None} - {0}
-    if len(counts) > 1:
-        raise InputError(
-            "The book's products have tracking errors on different numbers of funds, so it is not "
-            "known which funds they share: give them all the same list of funds."
-        )
-    return max(counts, default=0)
 
 
 def _present_values(verb: str, contract: Contract, scenarios: Scenarios, key: Any) -> np.ndarray:

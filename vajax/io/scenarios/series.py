@@ -96,6 +96,8 @@ def _under_header(layout: Layout, scenario: Column, allowed: Range) -> Series:
 def _without_header(document: Document, page: Page, allowed: Range) -> np.ndarray:
     rows = page.below(0)
     rows = rows.keep(rows.filled())
+    if rows.row(0)[:4] in (["0", "1", "2", "3"], ["1", "2", "3", "4"]):
+        raise InputError("has numbers for headings. Delete them, or add a first column `scenario`.")
     width = max(i for i, cell in enumerate(rows.row(0)) if cell) + 1
     if (longer := rows.filled(width)).any():
         line = page.place(rows.lines[longer.argmax()])
