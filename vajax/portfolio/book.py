@@ -109,12 +109,12 @@ class Book:
         """Each row's value in a field, or its text in any other column of the source."""
         return column_of(self, name, {x: own for x, own in self.columns.items() if own.ndim == 1})
 
-    def as_contract(self, market: Any = None) -> Any:
-        """For `price` and the other verbs, on the default `Assumptions`."""
+    def as_contract(self, market: Any = None, assumptions: Any = None) -> Any:
+        """For `price` and the other verbs, on the default `Assumptions` unless some are given."""
         # Assumptions are made of books' rows.
         from vajax.portfolio.inputs import as_products
 
-        return as_products(self, market).as_contract()
+        return as_products(self, market, assumptions).as_contract()
 
     def take(self, rows: Any) -> "Book":
         """The model points at these positions, or where a mask is true."""
