@@ -75,6 +75,8 @@ class Job:
     files: tuple[Path, ...]
     #: `engine`, as it would be for another contract in a market.
     _engine_for: Callable[..., Engine | None] = dataclasses.field(repr=False, compare=False)
+    #: The book that `file` under [policy_file] names.
+    policy_file: Path | None = None
 
     def calibrate(self) -> Calibration | LocalVolFit:
         """The market fitted to the quotes, with the job's options."""
@@ -120,7 +122,12 @@ def read_job(path: FilePath, *, engine: str | None = None) -> Job:
         output = job.section("output")
         output.allow(_OUTPUTS)
         engine_for = functools.partial(_engine, job.section("engine"), engine)
-        settings = {name: keywords(f, job.section(name)) for name, f in _WORKFLOWS.items()}
+        settings = {
+            name: keywords(f, job.section(name), ["file"] * (f is read_policies))
+            for name, f in _WORKFLOWS.items()
+        }
+        book = job.section("policy_file")
+        policy_file = book.path("file") if "file" in book else None
         if "products" in job:
             settings["policy_file"]["products"] = read_products(job.section("products"))
         return Job(
@@ -136,6 +143,7 @@ def read_job(path: FilePath, *, engine: str | None = None) -> Job:
             | {"portfolio": _portfolio(job.section("portfolio"), job.section("engine"))},
             files=(Path(path), *files),
             _engine_for=engine_for,
+            policy_file=policy_file,
         )
 
 
