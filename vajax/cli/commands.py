@@ -11,6 +11,7 @@ from vajax.cli.common import AsJson, JobFile, finish, options_under, plain_messa
 from vajax.cli.display import console, show_calibration, show_solution, show_value
 from vajax.cli.example import EXAMPLE, write_example
 from vajax.cli.outputs import output_file
+from vajax.cli.pages import Pages, ReportFiles, write_value
 from vajax.cli.reports import (
     calibration_report,
     scenario_value_report,
@@ -97,17 +98,20 @@ def value(
         Path | None,
         typer.Option("--scenarios", metavar="FILE", help="Value on this file, not by a model."),
     ] = None,
+    report_files: ReportFiles = None,
 ) -> None:
     """Value a job's contract, calibrating first if it has quotes."""
-    with plain_messages():
+    with plain_messages() as warned:
         if engine is not None and on is not None:
             raise InputError("--engine and --scenarios each say how to value: give one.")
         job = read_job(path, engine=engine)
+        pages = Pages(report_files, warned, [*job.files, on])
         with options_under("scenario_file"):
             given = None if on is None else read_scenarios(on, **job.settings["scenario_file"])
         with working(), naming(path):
-            report = value_report(job) if given is None else scenario_value_report(job, given)
-    finish(report, as_json, lambda report: show_value(report, job.contract))
+            valued = value_report(job) if given is None else scenario_value_report(job, given)
+        write_value(pages, job, valued)
+    finish(valued.report, as_json, lambda report: show_value(report, job.contract))
 
 
 @app.command()

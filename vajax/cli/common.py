@@ -1,7 +1,6 @@
 """What the commands share."""
 
 import contextlib
-import functools
 import json
 import warnings
 from collections.abc import Callable, Iterator
@@ -59,21 +58,23 @@ def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
 
 
 @contextlib.contextmanager
-def plain_messages() -> Iterator[None]:
-    """Print warnings and users' mistakes on stderr, with no traceback or source line."""
+def plain_messages() -> Iterator[list[str]]:
+    """Print warnings and users' mistakes on stderr, with no traceback or source line.
 
-    # A command calls several verbs, and each warns.
-    @functools.cache
-    def show_once(text: str) -> None:
-        console(stderr=True).print(f"Warning: {text}", style="yellow", soft_wrap=True)
+    The list holds the warnings so far.
+    """
+    shown: list[str] = []
 
     def show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-        show_once(advice_in_toml(str(message)))
+        # A command calls several verbs, and each warns.
+        if (text := advice_in_toml(str(message))) not in shown:
+            shown.append(text)
+            console(stderr=True).print(f"Warning: {text}", style="yellow", soft_wrap=True)
 
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
         try:
-            yield
+            yield shown
         except InputError as error:
             _fail(explained(error))
         except (MemoryError, JaxRuntimeError) as error:

@@ -10,8 +10,13 @@ from vajax.io.tables.text import naming
 from vajax.results.files import DRAFT, writing
 
 
-def output_file(option: str, given: Path, taken: Iterable[Path]) -> Path:
-    """The path, if a file can be written there and it is none of the files `taken`."""
+def output_file(
+    option: str, given: Path, taken: Iterable[Path], coming: Iterable[Path] = ()
+) -> Path:
+    """The path, if a file can be written there and it is none of the files `taken`.
+
+    The command will make the folders `coming`, which have been checked already.
+    """
     path = Path(os.path.expanduser(given))
     with naming(option), writing(path):
         if path.is_dir():
@@ -23,7 +28,8 @@ def output_file(option: str, given: Path, taken: Iterable[Path]) -> Path:
                 raise InputError(
                     f"{path} would replace {other}, which this command uses: name another file."
                 )
-        _try_writing(path.parent)
+        if not any(_same(path.parent, folder) for folder in coming):
+            _try_writing(path.parent)
     return path
 
 

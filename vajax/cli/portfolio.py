@@ -12,6 +12,7 @@ from vajax.cli.assumed import holders, mortality
 from vajax.cli.common import AsJson, finish, options_under, plain_messages, progress_bar, working
 from vajax.cli.display import console, show_preamble, show_table
 from vajax.cli.outputs import output_folder
+from vajax.cli.pages import Pages, ReportFiles
 from vajax.cli.reports import Report, fitted
 from vajax.io.books.policies import read_policies
 from vajax.io.books.portfolio_writer import FORMATS, file_names, require_room, write_portfolio
@@ -48,12 +49,14 @@ def portfolio(
         bool, typer.Option("--fresh", help="Discard checkpoints that other inputs left in DIR.")
     ] = False,
     as_json: AsJson = False,
+    report_files: ReportFiles = None,
 ) -> None:
     """Value a book of policies, with Greeks for each. Run it again to resume."""
-    with plain_messages():
+    with plain_messages() as warned:
         require_choice("--format", format, FORMATS)
         place, job = Place(None, workers, scheduler), read_job(path)
         out = output_folder("--out", out)
+        pages = Pages(report_files, warned, [policies, *job.files], [out / "policies.xlsx"])
         greeks, options = "greeks" in job.outputs and not no_greeks, {**job.settings["policy_file"]}
         skip_bad = options.pop("skip_bad", False) or skip_bad
         with working():
@@ -81,6 +84,7 @@ def portfolio(
             result = run(valuer, place, saved, advance)
         with working():
             report = write_portfolio(result, out, format) | {"folder": str(out)} | background
+        pages.write(f"Valuation of {policies.name}", result, report, Market=market)
     finish(report, as_json, lambda report: _show(report, result))
 
 

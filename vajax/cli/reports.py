@@ -1,7 +1,7 @@
 """Running a job's verbs, and their results as plain data. `--json` prints these as they are."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from vajax.checks.errors import InputError
 from vajax.cli.assumed import assumed
 from vajax.contracts.annuities.annuity import Policy
 from vajax.contracts.contract import Contract
-from vajax.engines.engine import Engine
 from vajax.engines.results import Greeks, Valuation
 from vajax.io.jobs.job import Job
 from vajax.models.market import Market
@@ -24,6 +23,14 @@ from vajax.valuation.verbs import greeks, price
 
 Report = dict[str, Any]
 GREEKS = ("delta", "gamma", "vega", "rho", "foreign_rho", "rho_with_bonds")
+
+
+class Valued(NamedTuple):
+    """A report, with the verbs' own results and the market that they were given, if any."""
+
+    report: Report
+    results: list[Any]
+    market: Market | None
 
 
 def calibration_report(job: Job, fit: Calibration | LocalVolFit) -> Report:
@@ -45,29 +52,36 @@ def contract_of(job: Job) -> Contract:
     return job.contract
 
 
-def scenario_value_report(job: Job, scenarios: Scenarios) -> Report:
+def scenario_value_report(job: Job, scenarios: Scenarios) -> Valued:
     """The contract's value on given scenarios, which hold no model to give Greeks."""
     contract = contract_of(job)
     background = {"assumed": assumed(contract, scenarios.info.get("dividend_yield")), "notes": []}
-    return _valuation(price_on(contract, scenarios), contract) | background
+    valuation = price_on(contract, scenarios)
+    return Valued(_valuation(valuation, contract) | background, [valuation], None)
 
 
-def value_report(job: Job) -> Report:
+def value_report(job: Job) -> Valued:
     """The contract's value and the other outputs wanted, after calibrating if there are quotes."""
     contract = contract_of(job)
     market, _, background = fitted(job)
-    report = _valuation(price(contract, market, job.engine), contract)
+    results: list[Any] = [price(contract, market, job.engine)]
+    report = _valuation(results[0], contract)
     if "fair_fee" in job.outputs and isinstance(contract, Policy):
-        report["fair_fee"] = _fair_fee(contract, market, job.engine)
+        try:
+            results.append(fee := fair_fee(contract, market, job.engine))
+            report["fair_fee"] = {"value": _plain(fee.value), "stderr": _plain(fee.stderr)}
+        except InputError as error:
+            report["fair_fee"] = {"value": None, "stderr": None, "reason": str(error)}
         if (charged := riders_with_fees(contract)) and report["fair_fee"]["value"] is not None:
             background["notes"].append(
                 "The fair fee comes on top of the riders' own fees. For a rider's fair fee, run "
                 f"`vajax solve JOB {charged[0]}.fee`."
             )
     if "greeks" in job.outputs:
-        sensitivities = greeks(contract, market, job.engine)
+        results.append(sensitivities := greeks(contract, market, job.engine))
         report["greeks"] = _greeks(sensitivities) | {"stderr": _greeks(sensitivities.stderr)}
-    return report | {"assumed": assumed(contract, float(market.dividend_yield))} | background
+    report["assumed"] = assumed(contract, float(market.dividend_yield))
+    return Valued(report | background, results, market)
 
 
 def solution_report(job: Job, name: str, value: float, bounds: Any) -> Report:
@@ -156,14 +170,6 @@ def _quality(fit: Any, status: str) -> Report:
         "rmse": _plain(fit.rmse),
         "residuals": _plain(fit.residuals),
     }
-
-
-def _fair_fee(policy: Policy, market: Market, engine: Engine | None) -> Report:
-    try:
-        fee = fair_fee(policy, market, engine)
-    except InputError as error:
-        return {"value": None, "stderr": None, "reason": str(error)}
-    return {"value": _plain(fee.value), "stderr": _plain(fee.stderr)}
 
 
 def _greeks(result: Greeks) -> Report:

@@ -17,19 +17,20 @@ from vajax.cli.common import (
 )
 from vajax.cli.display import console, show_preamble
 from vajax.cli.outputs import output_file
+from vajax.cli.pages import Pages
 from vajax.cli.reports import Report, fitted
 from vajax.io.jobs.job import Job, read_job
 from vajax.io.scenarios.reader import read_scenarios
 from vajax.io.scenarios.writer import record_path, write_scenarios
 from vajax.io.tables.text import naming
 from vajax.models.market import Market
-from vajax.plot.report import write_report
 from vajax.scenarios.consistency import check_scenarios, require_testable
 from vajax.scenarios.generator import generate_scenarios
 from vajax.scenarios.sets import REAL_WORLD, Scenarios
 
 _Page = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Write a market-consistency report as HTML.")
+    Path | None,
+    typer.Option(metavar="FILE", help="Write a market-consistency report, as .html or .xlsx."),
 ]
 
 
@@ -40,16 +41,18 @@ def scenarios(
     as_json: AsJson = False,
 ) -> None:
     """Write economic scenarios of a job's market."""
-    with plain_messages():
+    with plain_messages() as warned:
         job = read_job(path)
         out = output_file("--out", out, job.files)
         if out.suffix.lower() not in (".parquet", ".csv"):
             raise InputError(f"--out: {out} needs a name that ends in .parquet or .csv.")
         if out.suffix.lower() == ".csv":
             output_file("--out", record_path(out), job.files)
-        report = report and output_file("--report", report, [*job.files, out, record_path(out)])
+        pages = Pages(
+            [report] if report else [], warned, job.files, [out, record_path(out)], any_ending=True
+        )
         with working(), naming(path):
-            market, fit, result = fitted(job)
+            market, _, result = fitted(job)
             with naming("scenarios"):
                 made = generate_scenarios(market, **_options(job))
                 if report is not None:
@@ -58,7 +61,7 @@ def scenarios(
             write_scenarios(made, out, advance)
         result |= _summary(made, out)
         if report is not None:
-            result |= _checked(made, job, market, fit, report)
+            result |= _checked(made, job, market, result, pages)
             if made.info["measure"] == REAL_WORLD:
                 # They are what was asked for, so the command has not failed.
                 result["passed"] = None
@@ -72,15 +75,15 @@ def check(
     as_json: AsJson = False,
 ) -> None:
     """Test that a file of scenarios is consistent with a job's market."""
-    with plain_messages():
+    with plain_messages() as warned:
         job = read_job(path)
         inputs = [*job.files, file, record_path(file)] if file.name else job.files
-        report = report and output_file("--report", report, inputs)
+        pages = Pages([report] if report else [], warned, inputs, any_ending=True)
         with options_under("scenario_file"):
             given = read_scenarios(file, **job.settings["scenario_file"])
         with working(), naming(path):
-            market, fit, result = fitted(job)
-        result |= _summary(given, file) | _checked(given, job, market, fit, report)
+            market, _, result = fitted(job)
+        result |= _summary(given, file) | _checked(given, job, market, result, pages)
     finish(result, as_json, _show)
 
 
@@ -99,20 +102,19 @@ def _summary(made: Scenarios, file: Path) -> Report:
     }
 
 
-def _checked(made: Scenarios, job: Job, market: Market, fit: Any, page: Path | None) -> Report:
+def _checked(made: Scenarios, job: Job, market: Market, background: Report, pages: Pages) -> Report:
     options, columns = _options(job), {"life": "survival", "inflation": "price_index"}
     models: dict[str, Any] = {
         name: options.get(name) for name, column in columns.items() if column in made.names
     }
     with working():
         outcome = check_scenarios(made, market, **models)
-        if page is not None:
-            write_report(outcome, page, fit if hasattr(fit, "residuals") else None)
+    pages.write("Market consistency", outcome, background, Market=market)
     return {
         "passed": outcome.passed,
         "verdict": repr(outcome),
         "failures": {name: times.tolist() for name, times in outcome.failures.items()},
-        "report": page and str(page),
+        "report": str(pages.paths[0]) if pages.paths else None,
     }
 
 
@@ -127,5 +129,3 @@ def _show(result: Report) -> None:
     if "passed" in result:
         colour = {True: " green", False: " red", None: ""}[result["passed"]]
         console().print(result["verdict"], style=f"bold{colour}")
-    if result.get("report"):
-        console().print(f"Report: {result['report']}", soft_wrap=True)

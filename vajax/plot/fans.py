@@ -8,20 +8,12 @@ from vajax.checks.arguments import as_count, require_count, require_type
 from vajax.checks.errors import InputError
 from vajax.mortality.history import MortalityHistory
 from vajax.mortality.projected import ProjectedMortality
-from vajax.plot.style import GREY, axes, draw_fan, in_percent, in_thousands, tidy
+from vajax.plot.style import GREY, axes, draw_fan, in_percent, tidy
 from vajax.scenarios.consistency import FAN_LEVELS
 from vajax.scenarios.sets import Scenarios
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_UNITS = {
-    "index": "index points",
-    "variance": "a year",
-    "deflator": "value today of 1",
-    "price_index": "1 today",
-    "survival": "% of the cohort",
-}
 
 
 def fan_chart(
@@ -53,12 +45,8 @@ def fan_chart(
 def _scenario_fan(scenarios: Scenarios, column: str, ax: "Axes | None") -> "Axes":
     quantiles = np.quantile(scenarios[column], FAN_LEVELS, axis=1)
     ax = draw_fan(axes(ax), column, scenarios.times, quantiles, FAN_LEVELS)
-    if ax.get_yscale() == "log":
-        ax.locator_params(axis="y", subs=(1, 2, 5))
-        ax.tick_params(axis="y", which="minor", labelleft=False)
-        in_thousands(ax.yaxis)
     title = f"{scenarios.count:,} {scenarios.info.get('measure', '')}".strip() + " scenarios"
-    return tidy(ax, title, "years from today", f"{column} ({_UNITS.get(column, '% a year')})")
+    return tidy(ax, title, "years from today", ax.get_ylabel())
 
 
 def _mortality_fan(

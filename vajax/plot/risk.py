@@ -123,17 +123,22 @@ def key_rate_ladder(
         if any(owner is None for owner in owners):
             raise InputError("foreign = True, but the market has no foreign curve: leave it out.")
     times = np.asarray(owners[0].curve.times)
-    slopes, errors = (_BASIS_POINT * np.asarray(owner.curve.rates) for owner in owners[1:])
+    slopes, errors = (np.asarray(owner.curve.rates) for owner in owners[1:])
     if slopes.shape != times.shape:
         raise InputError(
             f"result has key rates of shape {slopes.shape} and the curve {len(times)} nodes: give "
             "the Greeks of one contract, and the market that they were taken in."
         )
-    ax, places = axes(ax), np.arange(len(times))
+    title = "Foreign or real key-rate risk" if foreign else "Key-rate risk"
+    return draw_ladder(title, times, slopes, errors, axes(ax))
+
+
+def draw_ladder(title: str, times: np.ndarray, rho: Any, stderr: Any, ax: "Axes") -> "Axes":
+    """From `rho` by node, which is per 1.00."""
+    places, slopes, errors = np.arange(len(times)), _BASIS_POINT * rho, _BASIS_POINT * stderr
     ax.bar(places, slopes, yerr=BAND * errors if errors.any() else None, color=BLUE)
     labelled = slice(None, None, 1 + len(times) // 16)
     ax.set_xticks(places[labelled], [f"{time:.3g}" for time in times[labelled]])
     ax.axhline(0, color="black", lw=0.6)
     in_thousands(ax.yaxis)
-    title = "Foreign or real key-rate risk" if foreign else "Key-rate risk"
     return tidy(ax, title, "node of the zero curve (years)", "change in value (money per bp)")

@@ -16,6 +16,13 @@ COLOURS = (BLUE, ORANGE, "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", 
 BAND = 1.96
 _LOGARITHMIC = ("index", "deflator", "price_index")
 _PERCENT = ("rate", "zero_", "inflation", "survival")
+_UNITS = {
+    "index": "index points",
+    "variance": "a year",
+    "deflator": "value today of 1",
+    "price_index": "1 today",
+    "survival": "% of the cohort",
+}
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -39,7 +46,8 @@ def tidy(ax: "Axes", title: str, x: str, y: str = "") -> "Axes":
     ax.grid(alpha=0.25)
     ax.set_axisbelow(True)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize=8)
+        for text in ax.legend(frameon=False, fontsize=8).get_texts():
+            text.set_parse_math(False)
     return ax
 
 
@@ -47,9 +55,9 @@ def in_percent(ax: "Axes") -> None:
     ax.yaxis.set_major_formatter(lambda value, _: f"{round(100 * value, 6):zg}%")
 
 
-def in_thousands(axis: Any) -> None:
+def in_thousands(axis: Any, unit: float = 1) -> None:
     """Commas between thousands, and no offset or power of ten to overlook."""
-    axis.set_major_formatter(lambda value, _: f"{round(value, 12):z,.10g}")
+    axis.set_major_formatter(lambda value, _: f"{round(value / unit, 12):z,.10g}")
 
 
 def draw_fan(ax: "Axes", name: str, times: np.ndarray, quantiles: Any, levels: Any) -> "Axes":
@@ -62,6 +70,10 @@ def draw_fan(ax: "Axes", name: str, times: np.ndarray, quantiles: Any, levels: A
     ax.plot(times, quantiles[middle], color="black", lw=1.2, label="median")
     if name in _LOGARITHMIC and quantiles.max() > 10 * quantiles.min():
         ax.set_yscale("log")
+        decades = np.log10(quantiles.max() / max(quantiles.min(), 1e-300))
+        ax.locator_params(axis="y", subs=(1, 2, 5) if decades < 4 else (1,))
+        ax.tick_params(axis="y", which="minor", labelleft=False)
+        in_thousands(ax.yaxis)
     elif any(word in name for word in _PERCENT):
         in_percent(ax)
-    return tidy(ax, name, "years")
+    return tidy(ax, name, "years from today", f"{name} ({_UNITS.get(name, '% a year')})")

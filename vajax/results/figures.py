@@ -15,10 +15,15 @@ from vajax.kernels.tracing import frozen
 from vajax.results.table import abridged, html_table, text_table
 
 
-def rounded(value: float, stderr: float) -> tuple[str, str]:
-    """Both to the error's second digit, or with no error to six significant digits."""
+def decimals(value: float, stderr: float) -> int:
+    """Enough to reach the error's second digit, or with no error six significant digits."""
     scale = max(stderr / 10, abs(value) / 1e5)
-    places = min(max(-math.floor(math.log10(scale)), 0), 10) if 0 < scale < math.inf else 0
+    return min(max(-math.floor(math.log10(scale)), 0), 10) if 0 < scale < math.inf else 0
+
+
+def rounded(value: float, stderr: float) -> tuple[str, str]:
+    """Both to the same `decimals`."""
+    places = decimals(value, stderr)
     if math.isnan(stderr):
         return f"{value:z,.6g}", "nan"
     return f"{value:z,.{places}f}", f"{stderr:,.{places}f}"

@@ -5,7 +5,7 @@ import re
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -53,10 +53,11 @@ def write_csv(path: Path, columns: Columns) -> None:
         csv.write_csv(pa.table(arrays, names=[*map(as_csv_text, columns)]), file)
 
 
-def write_workbook(path: Path, sheets: Mapping[str, Columns]) -> None:
+def write_workbook(path: Path | BinaryIO, sheets: Mapping[str, Columns]) -> None:
     """A table too long for one sheet goes on in "NAME 2" and so on."""
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
+    from openpyxl.utils import get_column_letter
     from openpyxl.writer.excel import ExcelWriter
 
     def cell(sheet: Any, value: Any) -> Any:
@@ -73,6 +74,9 @@ def write_workbook(path: Path, sheets: Mapping[str, Columns]) -> None:
         for page, _ in enumerate(range(0, count, EXCEL_ROWS - 1), 1):
             sheet = workbook.create_sheet(name if page == 1 else f"{name} {page}")
             sheet.freeze_panes = "A2"
+            for place, (heading, values) in enumerate(columns.items(), 1):
+                width = max(len(str(x)) for x in (heading, *values[:100]))
+                sheet.column_dimensions[get_column_letter(place)].width = min(width, 100) + 2
             for row in itertools.chain([columns], itertools.islice(rows, EXCEL_ROWS - 1)):
                 sheet.append([cell(sheet, value) for value in row])
     # `workbook.save` would leave the file open if it failed.

@@ -1,0 +1,97 @@
+"""`--report`: checked before a command's work, and written after it."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from vajax.checks.errors import InputError
+from vajax.checks.printing import on_one_line
+from vajax.cli.common import explained, working
+from vajax.cli.display import console
+from vajax.cli.outputs import output_file
+from vajax.cli.reports import Report, Valued
+from vajax.contracts.annuities.annuity import Policy
+from vajax.engines.monte_carlo import MonteCarlo
+from vajax.io.jobs.job import Job
+from vajax.io.tables.text import naming
+from vajax.plot.pages.trail import Source, fit_in_words
+from vajax.plot.report import require_writer, write_report
+from vajax.valuation.cash_flows import cash_flows
+
+ReportFiles = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--report",
+        metavar="FILE",
+        help="Write a report: a page as .html, or its tables as .xlsx. Repeat it for both.",
+    ),
+]
+
+
+class Pages:
+    """A command's reports, of which there may be none.
+
+    `read` are its input files. `warned` grows as it runs. It will write `outputs`, and make their
+    folder if that is missing.
+    """
+
+    def __init__(
+        self,
+        given: list[Path] | None,
+        warned: list[str],
+        read: Iterable[Path | None],
+        outputs: Iterable[Path] = (),
+        any_ending: bool = False,
+    ) -> None:
+        files, outputs = [*dict.fromkeys(filter(None, read))], [*outputs]
+        self.paths, self._warned = list[Path](), warned
+        for path in given or ():
+            if not any_ending and path.suffix.lower() not in (".html", ".htm", ".xlsx"):
+                raise InputError(f"--report: {path} needs a name that ends in .html or .xlsx.")
+            folders = {x.parent for x in outputs}
+            self.paths.append(output_file("--report", path, [*files, *outputs, *folders], folders))
+            with naming("--report"):
+                require_writer(path)
+        # Now, since a file may be edited during a long run.
+        self._files = (
+            {f"file {x}": Source.of(x) for x in files if x.expanduser().exists()} if given else {}
+        )
+
+    def write(self, title: str, results: Any, background: Report, **inputs: Any) -> None:
+        """With what the command's own report says was fitted and assumed."""
+        words = dict(background.get("assumed", {}))
+        if fit := background.get("calibration"):
+            words["calibration"] = fit_in_words(fit["residuals"], fit["converged"])
+        said = [*self._warned, *background["notes"]]
+        for path in self.paths:
+            with working():
+                write_report(
+                    results, path, title=title, inputs=words | inputs | self._files, warnings=said
+                )
+            console(stderr=True).print(f"Report: {path}", soft_wrap=True)
+
+
+def write_value(pages: Pages, job: Job, valued: Valued) -> None:
+    """With a policy's cash flows, which are simulated only for a report."""
+    if not pages.paths:
+        return
+    report, results, market = valued
+    inputs: dict[str, Any] = {"Contract": job.contract, "Market": market}
+    if reason := report.get("fair_fee", {}).get("reason"):
+        inputs["fair fee"] = reason
+    if market is not None:
+        inputs["Engine"] = job.engine
+    if isinstance(job.contract, Policy):
+        inputs["cash flows"] = "not given for a file of scenarios"
+    if isinstance(job.contract, Policy) and market is not None:
+        engine = job.engine if isinstance(job.engine, MonteCarlo) else MonteCarlo()
+        try:
+            with working():
+                flows = cash_flows(job.contract, market, engine)
+            results = [results[0], flows, *results[1:]]
+            inputs["cash flows"] = f"simulated by {on_one_line(engine)}"
+        except InputError as error:
+            inputs["cash flows"] = f"not given, since they need a simulation: {explained(error)}"
+    pages.write(f"Valuation of {job.files[0].name}", results, report, **inputs)
