@@ -149,7 +149,7 @@ def test_the_report_stands_alone_and_keeps_text_as_text(tmp_path):
     assert made.info["source"] in page.text
     assert "script" not in page.tags
     assert len(page.links) > 10
-    assert all(link.startswith("data:image/svg") for link in page.links)
+    assert all(link.startswith(("data:", "#")) for link in page.links)
 
 
 def test_the_example_writes_scenarios_that_value_its_policy(tmp_path):

@@ -2,7 +2,7 @@
 
 import datetime
 import hashlib
-import json
+import pprint
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,11 +11,10 @@ import jax
 import numpy as np
 
 from vajax.checks.errors import InputError
-from vajax.checks.printing import as_call
 from vajax.io.tables.text import read_text
 from vajax.kernels.origin import code_digest
 from vajax.plot.pages.parts import Listing, Part, Section, Sheet, Text, plain_name
-from vajax.results.records import VERSION
+from vajax.results.records import VERSION, described
 
 
 class Source(NamedTuple):
@@ -57,11 +56,14 @@ def inputs_section(inputs: Mapping[str, Any]) -> Section:
             files.append(value)
             listings += [Listing(value.name, value.text)] * bool(value.text)
         elif isinstance(value, dict):
-            listings.append(Listing(name, json.dumps(value, indent=1, default=str)))
+            listings.append(Listing(name, _in_full(value)))
         elif isinstance(value, str | int | float | list | datetime.date):
             words[plain_name(name)] = str(value)
         elif value is not None:
-            listings.append(Listing(name, as_call(value)))
+            listings.append(Listing(name, text := repr(value)))
+            # A market or a contract prints only the ends of its long lists.
+            if " in all)" in text:
+                listings.append(Listing(f"{name}, in full", _in_full(described(value))))
     # A result's own record comes first: it may have been made by other software than this.
     software = {"vajax version": VERSION, "jax version": jax.__version__}
     for name, value in (software | {"code digest": code_digest()}).items():
@@ -72,6 +74,10 @@ def inputs_section(inputs: Mapping[str, Any]) -> Section:
         names, digests, _ = zip(*files, strict=True)
         parts.append(Sheet.of("Files read", {"file": names, "SHA-256 digest": digests}))
     return Section("Inputs", parts + listings)
+
+
+def _in_full(data: Any) -> str:
+    return pprint.pformat(data, width=100, compact=True, sort_dicts=False)
 
 
 def fit_in_words(residuals: Any, converged: Any) -> str:

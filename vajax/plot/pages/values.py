@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,7 @@ def cash_flows(flows: CashFlows) -> Iterator[Section]:
     columns = means | {f"{name}_stderr": x for name, x in errors.items() if name != "time"}
     columns["present_net"] = np.asarray(flows.present["net"])
     columns["present_net_stderr"] = np.asarray(flows.present_stderr["net"])
-    yield _cash_flows(columns, flows.part_names)
+    yield _cash_flows(columns, flows.part_names, "account_flow" in columns)
 
 
 def book(result: BookValuation) -> Iterator[Section]:
@@ -106,8 +107,9 @@ def book(result: BookValuation) -> Iterator[Section]:
         columns = by_column(skipped[0]._fields, skipped)
         words = f"Bad rows that are in none of these figures: {len(set(columns['row'])):,}."
         yield Section("Rows left out", [Sheet.of("Faults", columns)], Text(words, "failed"))
-    flows = columns_of(result.cash_flows)
-    yield _cash_flows(flows, ("claims", "fees"))
+    # A book's column of fees holds all of its income.
+    flows = {x.replace("fees", "income"): y for x, y in columns_of(result.cash_flows).items()}
+    yield _cash_flows(flows, ("claims", "income"), "account_flow" in figures)
     if risks:
         section = _greeks(risks, result.key_rates and columns_of(result.key_rates))
         own = {
@@ -154,25 +156,31 @@ def _greeks(figures: Mapping[str, tuple[Any, Any]], key_rates: Any) -> Section:
     if key_rates and len(key_rates["term"]) > 1:
         title, ladder = "Rate risk by term", (key_rates[x] for x in ("term", "rho", "stderr"))
         parts.append(Chart(title, partial(draw_ladder, title, *ladder)))
-        parts.append(Sheet.of("Rho by term in years, per 1.00", key_rates, term=".4g"))
+        parts.append(Sheet.of("Rho by term", key_rates, term=".4g"))
     return Section("Greeks", parts)
 
 
-def _cash_flows(periods: dict[str, Any], part_names: tuple[str, ...]) -> Section:
+def _cash_flows(periods: dict[str, Any], part_names: tuple[str, ...], has_account: bool) -> Section:
     names = (*part_names, "net", "net_stderr", "present_net", "present_net_stderr")
     years, sums = by_year(periods["time"], {name: periods[name] for name in names})
     words = (
         "Claims are positive and income is negative. These are means over risk-neutral scenarios, "
         "and are not a forecast. Present net is the net flow discounted, and adds up to the value "
-        "within the simulation's error. A year's ± adds those of its periods, so it is an upper "
-        "limit. The tables for Excel have every period."
+        "within the simulation's error. A row's ± adds those of its periods, so it is an upper "
+        "limit. The tables for Excel have every year and every period."
+    ) + " An indexed annuity's account today counts as income in year 1." * has_account
+    # Ten single years, then five at a time.
+    ends, spans = by_year(
+        np.where(years <= 10, years, (-(-years // 5) * 5).clip(max=years[-1])), sums
     )
+    labels = [f"{a + 1} to {b}" if a + 1 < b else str(b) for a, b in pairwise([0, *ends])]
     bars = {plain_name(name): sums[name] for name in (*part_names, "net")}
     draw = partial(draw_flows, years, bars, sums["net_stderr"], False)
     parts: list[Part] = [
         Text(words),
         Chart("Expected claims and income in each year", draw, 3.6),
-        Sheet.of("Cash flows by year", {"year": years} | sums),
+        Sheet.of("Cash flows", {"years": labels} | spans),
+        Sheet("Cash flows by year", {"year": years} | sums),
         Sheet("Cash flows by period", periods),
     ]
     return Section("Cash flows", parts)
