@@ -20,6 +20,7 @@ GROUPS = {
     "scenarios": "Scenarios",
     "hedging": "Hedging",
     "portfolio": "Portfolios",
+    "month_end": "Month end",
     "io": "Files",
     "plot": "Plots",
     "results": "Tables and errors",

@@ -96,6 +96,9 @@ from vajax.models.quotes.volatilities import SwaptionQuotes, VolQuotes
 from vajax.models.rates.gaussian import G2PlusPlus, HullWhite
 from vajax.models.simulation.paths import Paths
 from vajax.models.simulation.premia import RiskPremia
+from vajax.month_end.risk import risk
+from vajax.month_end.stress import stress
+from vajax.month_end.stress_shocks import Stress
 from vajax.mortality.ar_arch import ARARCH
 from vajax.mortality.base import Mortality
 from vajax.mortality.cir import CIRPlusPlus
@@ -241,6 +244,7 @@ __all__ = [
     "Solution",
     "StartingAges",
     "Strategy",
+    "Stress",
     "Swaption",
     "SwaptionQuotes",
     "Table",
@@ -286,8 +290,10 @@ __all__ = [
     "read_vol_history",
     "read_vol_quotes",
     "register",
+    "risk",
     "save_market",
     "solve",
+    "stress",
     "value_portfolio",
     "write_portfolio",
     "write_report",

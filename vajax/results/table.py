@@ -29,7 +29,8 @@ class Table(eqx.Module):
         is_traced = any(isinstance(x, jax.core.Tracer) for x in columns.values())
         arrays: Any = jnp if is_traced else np
         stacked = arrays.stack(arrays.broadcast_arrays(*columns.values()))
-        return cls(tuple(columns), jnp.asarray(stacked), rows and tuple(rows))
+        # `jnp.asarray` would compile a little for each new shape.
+        return cls(tuple(columns), jax.device_put(stacked), rows and tuple(rows))
 
     def keys(self) -> tuple[str, ...]:
         return self.names

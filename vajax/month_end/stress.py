@@ -1,0 +1,192 @@
+"""`stress`: a policy or a book revalued under named shocks, on the same random numbers."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from vajax.checks.arguments import as_floats, require_type
+from vajax.checks.errors import InputError
+from vajax.checks.fields import recheck
+from vajax.checks.notices import warn
+from vajax.contracts.annuities.many import as_contract
+from vajax.engines.engine import Engine
+from vajax.engines.monte_carlo import MonteCarlo
+from vajax.kernels.tracing import replace
+from vajax.models.market import Market
+from vajax.month_end.paired import Batches, Held, checked
+from vajax.month_end.shifted_curve import NODES
+from vajax.month_end.stress_market import stressed_market
+from vajax.month_end.stress_policies import on_surrender, stressable, stressed, unfelt
+from vajax.month_end.stress_shocks import Stress
+from vajax.portfolio.assumptions import Assumptions
+from vajax.portfolio.book import Book
+from vajax.portfolio.product_book import ProductBook
+from vajax.portfolio.runner import value_portfolio
+from vajax.results.table import Table
+from vajax.valuation.error_bars import missed_jumps
+
+BASE = "base"
+
+
+def stress(
+    contract: Held | Book,
+    market: Market,
+    stresses: Mapping[str, Stress],
+    engine: Engine | None = None,
+    *,
+    assumptions: Assumptions | None = None,
+    first_order: bool = True,
+) -> Table:
+    """A row "base", and one for each stress of a policy, a book, a put or a call. All are in money.
+
+    The columns are `value`, its `change` from the base, the `stderr` of that change, the
+    `first_order` estimate of it from the gradient, and `value_stderr`. Every run has the same
+    random numbers. `assumptions` are for a book in a built-in layout.
+    """
+    _require_stresses(stresses)
+    require_type("first_order", first_order, bool, "False")
+    held, engine = checked("stress", contract, market, engine, assumptions)
+    ready = stressable(held, market)
+    base = _Case.of(ready, market, Stress())
+    cases = {}
+    # All are made before any is valued, so that a bad one is refused at once.
+    for name, shocks in stresses.items():
+        try:
+            cases[name] = _Case.of(ready, market, shocks)
+        except InputError as error:
+            raise InputError(f"In the stress {name!r}, {error}") from None
+        warn(*unfelt(held, name, shocks))
+    if first_order and (reason := as_contract(held).why_not_differentiable()):
+        warn(f"There are no first-order estimates. {reason}")
+        first_order = False
+    if first_order and isinstance(engine, MonteCarlo):
+        warn(*missed_jumps(as_contract(held), market))
+
+    moving = _moving((ready, market), [base, *cases.values()])
+    whole = _Run.of(base, engine, moving if first_order else None)
+    rows = base.by_row(engine) if any(x.only_if_worse for x in stresses.values()) else None
+    changes = {BASE: (0 * whole.values, 0.0)}
+    for name, case in cases.items():
+        start = whole
+        if stresses[name].only_if_worse:
+            # Rounding must not pick policies that the stress does not touch.
+            hurt = case.by_row(engine) - rows > 1e-12 * abs(rows)  # type: ignore[arg-type]
+            if not hurt.any():
+                changes[name] = changes[BASE]
+                continue
+            if not hurt.all():
+                case, start = case.only(hurt), _Run.of(base.only(hurt), engine, whole.moving)
+        changes[name] = _Run.of(case, engine).values - start.values, start.estimate(case)
+
+    moves, estimates = map(np.array, zip(*changes.values(), strict=True))
+    (value, value_error), (change, error) = map(
+        whole.batches.estimate, (whole.values + moves, moves)
+    )
+    columns = {"value": value, "change": change, "stderr": error}
+    columns |= {"first_order": estimates} if first_order else {}
+    return Table.of(columns | {"value_stderr": value_error}, list(changes))
+
+
+def _require_stresses(stresses: Any) -> None:
+    example = '{"crash": Stress(equity=-0.4)}'
+    require_type("stresses", stresses, Mapping, example)
+    for name, shocks in stresses.items():
+        require_type("A stress's name", name, str, '"crash"')
+        require_type(f"stresses[{name!r}]", shocks, Stress, "Stress(equity=-0.4)")
+        recheck(shocks)
+    if BASE in stresses and repr(stresses[BASE]) != repr(Stress()):
+        raise InputError(f"{BASE!r} is the row with no stress: give yours another name.")
+
+
+class _Case(NamedTuple):
+    """Its value is that of the `shares` of each row, and `cash` for those who have left."""
+
+    held: Held
+    market: Market
+    shares: np.ndarray
+    cash: np.ndarray
+
+    @classmethod
+    def of(cls, held: Held, market: Market, shocks: Stress) -> "_Case":
+        held, market = stressed(held, shocks), stressed_market(market, shocks)
+        recheck(as_contract(held), market)
+        leaving = liability = np.zeros(len(held) if isinstance(held, ProductBook) else 1)
+        if asked := float(shocks.mass_lapse):
+            leaving, liability = on_surrender(held, market)
+        return cls(held, market, 1 - asked * leaving, asked * liability)
+
+    def only(self, rows: np.ndarray) -> "_Case":
+        return self._replace(shares=self.shares * rows, cash=self.cash * rows)
+
+    def by_row(self, engine: Engine) -> np.ndarray:
+        if isinstance(self.held, ProductBook):
+            assert isinstance(engine, MonteCarlo)
+            plain = dataclasses.replace(engine, sobol=False)
+            values = value_portfolio(self.held, self.market, plain, greeks=False).policies["value"]
+        else:
+            values = engine.price(self.held, self.market).value
+        return self.shares * np.asarray(values) + self.cash
+
+    def weighted(self) -> tuple[Held, Market, Any]:
+        """With the shares in a book's counts, or for one contract as a factor."""
+        book = self.held
+        if not isinstance(book, ProductBook):
+            return book, self.market, as_floats(self.shares[0])
+        groups = {
+            name: replace(x, count=as_floats(np.asarray(x.count) * self.shares[book.group == name]))
+            for name, x in book.groups.items()
+        }
+        return replace(book, groups=groups), self.market, as_floats(1.0)
+
+    def inputs(self, base: "_Case") -> list[Any]:
+        """The leaves of `weighted`, with any curve as a shift of that of the base."""
+        held, market, factor = self.weighted()
+        own, curve = market.curve, base.market.curve
+        shift = np.asarray(own.zero_rate(NODES)) - np.asarray(curve.zero_rate(NODES))
+        market = replace(market, curve=replace(curve, rates=as_floats(shift)))
+        return jax.tree.leaves((held, market, factor))
+
+
+def _moving(unstressed: tuple[Held, Market], cases: list[_Case]) -> list[int]:
+    """The positions of the inputs that stresses can move. Others' derivatives may be refused."""
+    kept = {id(x) for x in jax.tree.leaves((unstressed, cases[0].market.curve.times))}
+    inputs = (enumerate(case.inputs(cases[0])) for case in cases)
+    return sorted({i for leaves in inputs for i, x in leaves if id(x) not in kept})
+
+
+class _Run(NamedTuple):
+    """A case's value in each batch, and if wanted its gradient in the `moving` inputs."""
+
+    case: _Case
+    batches: Batches
+    values: np.ndarray
+    moving: list[int] | None
+    gradient: list[np.ndarray]
+
+    @classmethod
+    def of(cls, case: _Case, engine: Engine, moving: list[int] | None = None) -> "_Run":
+        leaves, layout = jax.tree.flatten(given := case.weighted())
+        batches = Batches.of(engine, *given[:2])
+
+        def values(moved: dict[int, Any]) -> Any:
+            held, market, factor = layout.unflatten((dict(enumerate(leaves)) | moved).values())
+            return factor * batches.values(held, market)
+
+        if moving is None:
+            found, gradient = values({}), []
+        else:
+            found, back = jax.vjp(values, {i: leaves[i] for i in moving})
+            gradient = jax.device_get(jax.tree.leaves(back(as_floats(batches.shares))))
+        return cls(case, batches, np.asarray(found) + case.cash.sum(), moving, gradient)
+
+    def estimate(self, case: _Case) -> float:
+        """The change to another case: the gradient times the move of each input."""
+        before, after = (x.inputs(self.case) for x in (self.case, case))
+        moves = (np.asarray(after[i]) - np.asarray(before[i]) for i in self.moving or ())
+        total = sum(np.vdot(*pair) for pair in zip(self.gradient, moves, strict=True))
+        if not np.isfinite(total):
+            raise InputError("The value has no finite gradient here: give first_order=False.")
+        return float(total + case.cash.sum())
