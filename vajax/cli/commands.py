@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from vajax.checks.errors import InputError
-from vajax.cli import hedge, inspect, portfolio, scenarios, stress
+from vajax.cli import hedge, inspect, portfolio, risk, scenarios, stress
 from vajax.cli.common import AsJson, JobFile, finish, options_under, plain_messages, working
 from vajax.cli.display import console, show_calibration, show_solution, show_value
 from vajax.cli.example import EXAMPLE, write_example
@@ -161,3 +161,4 @@ app.command()(scenarios.check)
 app.command()(hedge.hedge)
 app.command()(portfolio.portfolio)
 app.command()(stress.stress)
+app.command()(risk.risk)

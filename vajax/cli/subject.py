@@ -17,7 +17,7 @@ from vajax.io.books.policies import read_policies
 from vajax.io.jobs.job import Job
 from vajax.io.tables.text import naming
 from vajax.models.market import Market
-from vajax.portfolio.inputs import as_products
+from vajax.month_end.paired import as_held
 from vajax.portfolio.product_book import ProductBook
 
 PoliciesFile = Annotated[
@@ -54,7 +54,7 @@ def subject_of(job: Job, policies: Path | None = None) -> Subject:
         book = read_policies(source, **job.settings["policy_file"])
     settings = job.settings["portfolio"]
     with naming(f"{source} with {job.files[0]}"):
-        book = as_products(book, market, settings["assumptions"])
+        held = as_held(book, market, settings["assumptions"])
     if left_out := len({bad.row for bad in book.skipped}):
         background["notes"].append(f"Bad rows of {source} that are left out: {left_out:,}.")
-    return Subject(book, market, settings["engine"], fit, background)
+    return Subject(held, market, settings["engine"], fit, background)

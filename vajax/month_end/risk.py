@@ -87,6 +87,8 @@ def risk(
     weighings = [(x, no_prices) for x in gradients]
     weighings += [(no_market, as_floats(1.0 * (np.arange(len(prices)) == i))) for i in traded]
     slopes = np.array([back(x)[0] for x in weighings]) @ desk.moves_per_unit()
+    if not np.isfinite(slopes).all():
+        raise InputError("The value has no finite slope through this fit: check the quotes.")
     own, instruments = slopes[: len(gradients)].T, slopes[len(gradients) :].T
 
     held_notionals = best_hedge(own, batches.shares, instruments, desk.linear, options)

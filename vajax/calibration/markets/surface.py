@@ -60,10 +60,11 @@ class Surface(eqx.Module):
             if strikes.itemsize < 8
             else least
         )
-        unresolved = black(one, strikes, vols**2 * terms, sign) < least
-        prices = jnp.stack([floored(prices, least), jnp.full_like(prices, least)])
-        model, at_resolution = implied_deviation(prices, one, strikes, sign) / jnp.sqrt(terms)
-        errors = model - jnp.where(unresolved & (prices[0] <= least), at_resolution, vols)
+        unresolved = (black(one, strikes, vols**2 * terms, sign) < least) & (prices <= least)
+        # The least price is not inverted in vain: its second derivative in the strike overflows.
+        prices = jnp.where(unresolved, 0, floored(prices, least))
+        model = implied_deviation(prices, one, strikes, sign) / jnp.sqrt(terms)
+        errors = jnp.where(unresolved, 0, model - vols)
         return errors.ravel()[self.layout.cell].reshape(self.quotes.shape)
 
     def guess(self, market: Market) -> dict[str, Any]:

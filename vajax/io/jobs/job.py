@@ -32,6 +32,7 @@ from vajax.io.jobs.products import read_products
 from vajax.io.jobs.registry import ENGINES
 from vajax.io.jobs.saved_market import load_market
 from vajax.io.jobs.section import Section, named_files
+from vajax.io.jobs.stresses import read_risk, read_stress
 from vajax.io.jobs.toml_files import read_toml
 from vajax.io.scenarios.reader import read_scenarios
 from vajax.io.tables.text import FilePath, naming
@@ -109,7 +110,7 @@ def read_job(path: FilePath, *, engine: str | None = None) -> Job:
     require_choice_if_given("engine", engine, ENGINES)
     with naming(path), named_files() as files:
         job = read_toml(path)
-        job.allow([*_SECTIONS, "products", *_WORKFLOWS])
+        job.allow([*_SECTIONS, "products", "stress", "stresses", "risk", *_WORKFLOWS])
         job.require("market", "a spot, a curve and an equity model under [market]")
         calibration = job.section("calibration")
         options = _fit_options(calibration) if "calibration" in job else {}
@@ -128,6 +129,7 @@ def read_job(path: FilePath, *, engine: str | None = None) -> Job:
         }
         book = job.section("policy_file")
         policy_file = book.path("file") if "file" in book else None
+        settings |= {"stress": read_stress(job), "risk": read_risk(job.section("risk"))}
         if "products" in job:
             settings["policy_file"]["products"] = read_products(job.section("products"))
         return Job(
