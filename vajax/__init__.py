@@ -96,6 +96,7 @@ from vajax.models.quotes.volatilities import SwaptionQuotes, VolQuotes
 from vajax.models.rates.gaussian import G2PlusPlus, HullWhite
 from vajax.models.simulation.paths import Paths
 from vajax.models.simulation.premia import RiskPremia
+from vajax.month_end.ageing import roll_forward
 from vajax.mortality.ar_arch import ARARCH
 from vajax.mortality.base import Mortality
 from vajax.mortality.cir import CIRPlusPlus
@@ -286,6 +287,7 @@ __all__ = [
     "read_vol_history",
     "read_vol_quotes",
     "register",
+    "roll_forward",
     "save_market",
     "solve",
     "value_portfolio",
