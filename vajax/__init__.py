@@ -96,6 +96,7 @@ from vajax.models.quotes.volatilities import SwaptionQuotes, VolQuotes
 from vajax.models.rates.gaussian import G2PlusPlus, HullWhite
 from vajax.models.simulation.paths import Paths
 from vajax.models.simulation.premia import RiskPremia
+from vajax.month_end.ageing import roll_forward
 from vajax.month_end.risk import risk
 from vajax.month_end.stress import stress
 from vajax.month_end.stress_shocks import Stress
@@ -291,6 +292,7 @@ __all__ = [
     "read_vol_quotes",
     "register",
     "risk",
+    "roll_forward",
     "save_market",
     "solve",
     "stress",
