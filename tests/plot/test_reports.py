@@ -137,6 +137,20 @@ def test_a_books_report_agrees_with_its_files_and_lists_bad_rows(folder):
     assert all(any(row[0] == name or row[1] == name for row in report.rows) for name in AWKWARD)
 
 
+def test_a_report_of_stresses_has_the_commands_figures_and_the_shocks(folder):
+    more = "[stress]\ngrid = { equity = [-0.1, 0.1], rates = [0, 0.01] }\n[stresses.'=1+1']\nequity = -0.4"
+    Path("job.toml").write_text(JOB + more, "utf-8")
+    printed = json.loads(run("stress job.toml --json --report r.html").stdout)
+    report = Report("r.html")
+    assert report.sheet("Stresses")["change"].to_dict() == pytest.approx(
+        printed["stresses"]["change"]
+    )
+    pairs = report.sheet("Change for pairs of shocks")["rates 0.01"]
+    assert pairs.to_dict() == pytest.approx(printed["grid"]["rates 0.01"])
+    assert "=1+1" in report.chart("Change under each stress")
+    assert "equity=-0.4" in report.text
+
+
 def stresses(names):
     changes = np.arange(len(names) + 1.0) * (-1) ** np.arange(len(names) + 1)
     columns = {"value": 10 + changes, "change": changes, "stderr": 0.5, "first_order": changes / 2}
@@ -167,7 +181,7 @@ def test_a_users_text_stays_text_in_the_page_its_charts_and_the_workbook(tmp_pat
 def test_each_error_stands_beside_its_own_figure(tmp_path):
     report = written(tmp_path, stresses(["up", "down"]))
     assert ["down", "12.0", "± 2.0", "2.0", "± 0.5", "1.0"] in report.rows
-    assert "raises the value most is “down”, by 2.00 ± 0.50" in report.text
+    assert "“down” raises the value most, by 2.00 ± 0.50" in report.text
     assert "not recorded" in report.text
     assert "There were no warnings" in written(tmp_path, vx.Table.of({"a": [1]}), warnings=[]).text
 
@@ -231,6 +245,7 @@ def test_a_scenario_chart_has_a_title_and_labels_and_its_legend_is_off_the_data(
         ("portfolio book.csv --job job.toml --out out --report out/in/r.html", "cannot be written"),
         ("value job.toml --report r.html", "pip install matplotlib.* .xlsx file"),
         ("portfolio book.csv --job job.toml --out out --report r.html", "needs matplotlib"),
+        ("stress job.toml --report r.html", "needs matplotlib"),
         ("scenarios job.toml --out s.csv --report r.html", "needs matplotlib"),
     ],
 )

@@ -12,12 +12,15 @@ from vajax.cli.common import explained, working
 from vajax.cli.display import console
 from vajax.cli.outputs import output_file
 from vajax.cli.reports import Report, Valued
+from vajax.cli.subject import Subject
 from vajax.contracts.annuities.annuity import Policy
 from vajax.engines.monte_carlo import MonteCarlo
 from vajax.io.jobs.job import Job
 from vajax.io.tables.text import naming
+from vajax.month_end.stress_shocks import Stress
 from vajax.plot.pages.trail import Source, fit_in_words
 from vajax.plot.report import require_writer, write_report
+from vajax.results.table import Table
 from vajax.valuation.cash_flows import cash_flows
 
 ReportFiles = Annotated[
@@ -73,6 +76,16 @@ class Pages:
             console(stderr=True).print(f"Report: {path}", soft_wrap=True)
 
 
+def _inputs(job: Job, subject: Subject, policies: Path | None = None) -> dict[str, Any]:
+    """What was valued, and how."""
+    inputs: dict[str, Any] = {"Contract": subject.contract}
+    if source := policies or job.policy_file:
+        inputs = {"book": f"{source}, with {len(subject.contract):,} rows"}  # type: ignore[arg-type]
+        if "products" not in job.settings["policy_file"]:
+            inputs["Assumptions"] = job.settings["portfolio"]["assumptions"]
+    return inputs | {"Market": subject.market, "Engine": subject.engine}
+
+
 def write_value(pages: Pages, job: Job, valued: Valued) -> None:
     """With a policy's cash flows, which are simulated only for a report."""
     if not pages.paths:
@@ -95,3 +108,19 @@ def write_value(pages: Pages, job: Job, valued: Valued) -> None:
         except InputError as error:
             inputs["cash flows"] = f"not given, since they need a simulation: {explained(error)}"
     pages.write(f"Valuation of {job.files[0].name}", results, report, **inputs)
+
+
+def write_stresses(
+    pages: Pages, job: Job, subject: Subject, policies: Path | None, tables: dict[str, Table]
+) -> None:
+    """With the shocks themselves, since a job may only name a ready set."""
+    results, shocks = {"Stresses": tables["stresses"]}, job.settings["stress"]["stresses"]
+    if (grid := tables.get("grid")) is not None:
+        errors = {f"{name}_stderr": tables["grid_stderr"][name] for name in grid}
+        results["Change for pairs of shocks"] = Table.of(dict(grid) | errors, grid.rows)
+        if "grid_first_order" in tables:
+            results["First order for those pairs"] = tables["grid_first_order"]
+    elif not shocks:
+        shocks = Stress.solvency_ii()
+    inputs = {"Shocks": shocks or None} | _inputs(job, subject, policies)
+    pages.write(f"Stresses of {job.files[0].name}", results, subject.background, **inputs)

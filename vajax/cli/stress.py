@@ -5,6 +5,7 @@ import numpy as np
 from vajax.checks.errors import InputError
 from vajax.cli.common import AsJson, JobFile, finish, plain_messages, working
 from vajax.cli.display import show_preamble, show_table
+from vajax.cli.pages import Pages, ReportFiles, write_stresses
 from vajax.cli.reports import Report, by_column
 from vajax.cli.subject import PoliciesFile, Subject, subject_of
 from vajax.io.jobs.job import Job, read_job
@@ -21,14 +22,21 @@ _TITLES = {
 }
 
 
-def stress(path: JobFile, policies: PoliciesFile = None, as_json: AsJson = False) -> None:
+def stress(
+    path: JobFile,
+    policies: PoliciesFile = None,
+    as_json: AsJson = False,
+    report_files: ReportFiles = None,
+) -> None:
     """Revalue a job's contract or book under its stresses."""
-    with plain_messages():
+    with plain_messages() as warned:
         job = read_job(path)
+        pages = Pages(report_files, warned, [*job.files, policies])
         with working():
             subject = subject_of(job, policies)
             with naming(path):
                 tables = _tables(job, subject)
+        write_stresses(pages, job, subject, policies, tables)
     report = {name: by_column(table) for name, table in tables.items()} | subject.background
     finish(report, as_json, lambda report: _show(report, tables))
 

@@ -55,9 +55,9 @@ def in_percent(ax: "Axes") -> None:
     ax.yaxis.set_major_formatter(lambda value, _: f"{round(100 * value, 6):zg}%")
 
 
-def in_thousands(axis: Any, unit: float = 1) -> None:
+def in_thousands(axis: Any) -> None:
     """Commas between thousands, and no offset or power of ten to overlook."""
-    axis.set_major_formatter(lambda value, _: f"{round(value / unit, 12):z,.10g}")
+    axis.set_major_formatter(lambda value, _: f"{round(value, 12):z,.10g}")
 
 
 def draw_fan(ax: "Axes", name: str, times: np.ndarray, quantiles: Any, levels: Any) -> "Axes":

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from vajax.plot.pages.parts import Chart, brief
-from vajax.plot.style import BAND, BLUE, GREY, ORANGE, in_thousands, tidy
+from vajax.plot.style import BAND, BLUE, GREY, ORANGE, tidy
 
 _MOST = 20
-_UNITS = {"billions": 1e9, "millions": 1e6, "thousands": 1e3}
+_UNITS = {"bn": 1e9, "m": 1e6, "k": 1e3, "": 0}
 
 
 def waterfall(title: str, names: Sequence[str], amounts: Any, total: str, across: str) -> Chart:
@@ -36,13 +36,14 @@ def waterfall(title: str, names: Sequence[str], amounts: Any, total: str, across
 def beside_estimates(
     title: str, names: Sequence[str], changes: Any, errors: Any, estimates: Any, across: str
 ) -> Chart:
-    """Bars from zero with 95% intervals, and a mark at each one's first-order estimate."""
+    """Bars from zero with 95% intervals, and a mark at any first-order estimates."""
     kept, rows = _largest(changes), np.arange(min(len(names), _MOST))
 
     def draw(ax: Any) -> None:
         _draw_bars(ax, changes[kept], np.zeros(len(kept)))
         ax.hlines(rows, *(changes[kept] + x * errors[kept] for x in (-BAND, BAND)), color="black")
-        ax.plot(estimates[kept], rows, "D", color="black", mfc="white", ms=4, label="first order")
+        if estimates is not None:
+            ax.plot(estimates[kept], rows, "kD", mfc="white", ms=4, label="first order")
         _label(ax, [names[i] for i in kept], changes[kept], across)
 
     more = f": the {_MOST} largest" * (len(kept) < len(names))
@@ -80,7 +81,7 @@ def _label(ax: Any, names: Sequence[str], amounts: np.ndarray, across: str) -> N
     ax.use_sticky_edges = False
     ax.locator_params(axis="x", nbins=4)
     # Billions written out would run into each other.
-    unit = next((x for x in _UNITS if largest >= 10 * _UNITS[x]), "")
-    in_thousands(ax.xaxis, _UNITS.get(unit, 1))
-    tidy(ax, "", f"{across} ({unit or 'money'})").grid(False, axis="y")
+    unit, size = next((name, x or 1) for name, x in _UNITS.items() if largest >= 10 * x)
+    ax.xaxis.set_major_formatter(lambda x, _: f"{round(x / size, 12):z,.10g}{unit * bool(x)}")
+    tidy(ax, "", f"{across} (money)").grid(False, axis="y")
     ax.spines["left"].set_visible(False)

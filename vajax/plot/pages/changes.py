@@ -12,7 +12,7 @@ from vajax.results.table import Table
 def table(result: Table, title: str | None) -> Section:
     """What a table is shows in its columns and rows."""
     rows = result.rows or ()
-    if {"value", "change", "stderr", "first_order"} <= set(result.names) and len(rows) > 1:
+    if {"value", "change", "stderr"} <= set(result.names) and "base" in rows and len(rows) > 1:
         return _stresses(result, title or "Stresses")
     if {"change", "stderr"} <= set(result.names) and {"unexplained", "total"} <= set(rows):
         return _explanation(result, title or "What moved the value")
@@ -23,17 +23,20 @@ def _stresses(result: Table, title: str) -> Section:
     columns = columns_of(result, "stress")
     shocked = [i for i, name in enumerate(columns["stress"]) if name != "base"]
     names = [columns["stress"][i] for i in shocked]
-    changes, errors, estimates = (columns[x][shocked] for x in ("change", "stderr", "first_order"))
+    changes, errors = (columns[x][shocked] for x in ("change", "stderr"))
+    estimates = columns["first_order"][shocked] if "first_order" in columns else None
     worst = np.argmax(changes)
-    headline = "No stress raises the value."
+    headline = "None of the named stresses raises the value."
     if not changes[worst] <= 0:
         rise = with_error(changes[worst], errors[worst])
-        headline = f"The stress that raises the value most is “{names[worst]}”, by {rise}."
+        headline = f"Of the named stresses, “{names[worst]}” raises the value most, by {rise}."
     words = (
         "Each stress is a full revaluation on the same random numbers. For an insurer's liability, "
-        "a rise is a loss. The first-order figure is what today's sensitivities predict, so its "
-        f"gap from the change is what a linear hedge would miss. {ERRORS * bool(errors.any())}"
+        "a rise is a loss. "
     )
+    if estimates is not None:
+        words += "The first-order figure is the change that today's sensitivities predict. "
+    words += ERRORS * bool(errors.any())
     chart = beside_estimates(
         "Change under each stress", names, changes, errors, estimates, "change in value"
     )

@@ -139,7 +139,7 @@ def _picture(chart: Chart) -> bytes:
             inside.remove()
             handles, names = ax.get_legend_handles_labels()
             names = [brief(name, 24) for name in names]
-            across = max(56 // (max(map(len, names)) + 5), 1)
+            across = max(63 // (max(map(len, names)) + 5), 1)
             below = figure.legend(
                 handles, names, loc="outside lower center", ncols=across, frameon=False, fontsize=9
             )
