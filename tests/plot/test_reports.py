@@ -138,7 +138,8 @@ def test_a_books_report_agrees_with_its_files_and_lists_bad_rows(folder):
 
 
 def test_a_report_of_stresses_has_the_commands_figures_and_the_shocks(folder):
-    more = "[stress]\ngrid = { equity = [-0.1, 0.1], rates = [0, 0.01] }\n[stresses.'=1+1']\nequity = -0.4"
+    more = "[stress]\ngrid = { equity = [-0.1, 0.1], rates = [0, 0.01] }\n"
+    more += "[stresses.'=1+1']\nequity = -0.4"
     Path("job.toml").write_text(JOB + more, "utf-8")
     printed = json.loads(run("stress job.toml --json --report r.html").stdout)
     report = Report("r.html")

@@ -55,15 +55,15 @@ def inputs_section(inputs: Mapping[str, Any]) -> Section:
         if isinstance(value, Source):
             files.append(value)
             listings += [Listing(value.name, value.text)] * bool(value.text)
-        elif isinstance(value, dict):
-            listings.append(Listing(name, _in_full(value)))
         elif isinstance(value, str | int | float | list | datetime.date):
             words[plain_name(name)] = str(value)
         elif value is not None:
-            listings.append(Listing(name, text := repr(value)))
+            listings.append(Listing(name, text := _laid_out(value)))
             # A market or a contract prints only the ends of its long lists.
             if " in all)" in text:
-                listings.append(Listing(f"{name}, in full", _in_full(described(value))))
+                is_many = isinstance(value, dict)
+                data = {k: described(x) for k, x in value.items()} if is_many else described(value)
+                listings.append(Listing(f"{name}, in full", _laid_out(data)))
     # A result's own record comes first: it may have been made by other software than this.
     software = {"vajax version": VERSION, "jax version": jax.__version__}
     for name, value in (software | {"code digest": code_digest()}).items():
@@ -76,8 +76,10 @@ def inputs_section(inputs: Mapping[str, Any]) -> Section:
     return Section("Inputs", parts + listings)
 
 
-def _in_full(data: Any) -> str:
-    return pprint.pformat(data, width=100, compact=True, sort_dicts=False)
+def _laid_out(value: Any) -> str:
+    if isinstance(value, dict):
+        return pprint.pformat(value, width=100, compact=True, sort_dicts=False)
+    return repr(value)
 
 
 def fit_in_words(residuals: Any, converged: Any) -> str:
