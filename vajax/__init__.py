@@ -28,6 +28,7 @@ from vajax.contracts.annuities.annuity_option import GuaranteedAnnuityOption
 from vajax.contracts.annuities.base_contract import BaseCharges, Expenses, SalesCharge
 from vajax.contracts.annuities.behaviour import DynamicLapses, Lapses, LapseTable, Optimal
 from vajax.contracts.annuities.funding_ratio import FundingRatioPut
+from vajax.contracts.annuities.market_risk_benefit import MarketRiskBenefit
 from vajax.contracts.annuities.premiums import RecurringPremium
 from vajax.contracts.annuities.withdrawing import PartialWithdrawals, StartingAges
 from vajax.contracts.funds.allocation import Allocation
@@ -97,6 +98,11 @@ from vajax.models.rates.gaussian import G2PlusPlus, HullWhite
 from vajax.models.simulation.paths import Paths
 from vajax.models.simulation.premia import RiskPremia
 from vajax.month_end.ageing import roll_forward
+from vajax.month_end.explain import explain
+from vajax.month_end.market_risk_benefits import lock_fee_ratio
+from vajax.month_end.risk import risk
+from vajax.month_end.stress import stress
+from vajax.month_end.stress_shocks import Stress
 from vajax.mortality.ar_arch import ARARCH
 from vajax.mortality.base import Mortality
 from vajax.mortality.cir import CIRPlusPlus
@@ -214,6 +220,7 @@ __all__ = [
     "Makeham",
     "Market",
     "MarketHistory",
+    "MarketRiskBenefit",
     "MeanRevertingInflation",
     "MomentMatching",
     "MonteCarlo",
@@ -242,6 +249,7 @@ __all__ = [
     "Solution",
     "StartingAges",
     "Strategy",
+    "Stress",
     "Swaption",
     "SwaptionQuotes",
     "Table",
@@ -259,6 +267,7 @@ __all__ = [
     "check_scenarios",
     "estimate_correlation",
     "exceeds",
+    "explain",
     "fair_fee",
     "fit_ar_arch",
     "fit_lee_carter",
@@ -269,6 +278,7 @@ __all__ = [
     "implied_vol",
     "ledger",
     "load_market",
+    "lock_fee_ratio",
     "losses",
     "optimise_hedge",
     "plot",
@@ -287,9 +297,11 @@ __all__ = [
     "read_vol_history",
     "read_vol_quotes",
     "register",
+    "risk",
     "roll_forward",
     "save_market",
     "solve",
+    "stress",
     "value_portfolio",
     "write_portfolio",
     "write_report",

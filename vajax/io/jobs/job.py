@@ -32,12 +32,14 @@ from vajax.io.jobs.products import read_products
 from vajax.io.jobs.registry import ENGINES
 from vajax.io.jobs.saved_market import load_market
 from vajax.io.jobs.section import Section, named_files
+from vajax.io.jobs.stresses import read_risk, read_stress
 from vajax.io.jobs.toml_files import read_toml
 from vajax.io.scenarios.reader import read_scenarios
 from vajax.io.tables.text import FilePath, naming
 from vajax.models.equity.local_vol import LocalVol
 from vajax.models.market import Market
 from vajax.models.quotes.volatilities import SwaptionQuotes, VolQuotes
+from vajax.month_end.explain import explain
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.inputs import PATHS
 from vajax.scenarios.generator import generate_scenarios
@@ -50,6 +52,7 @@ _WORKFLOWS: dict[str, Callable[..., Any]] = {
     "scenario_file": read_scenarios,
     "hedge": backtest,
     "policy_file": read_policies,
+    "explain": explain,
 }
 _SECTIONS = ("version", "market", "calibration", "contract", "engine", "output", "portfolio")
 
@@ -109,7 +112,7 @@ def read_job(path: FilePath, *, engine: str | None = None) -> Job:
     require_choice_if_given("engine", engine, ENGINES)
     with naming(path), named_files() as files:
         job = read_toml(path)
-        job.allow([*_SECTIONS, "products", *_WORKFLOWS])
+        job.allow([*_SECTIONS, "products", "stress", "stresses", "risk", *_WORKFLOWS])
         job.require("market", "a spot, a curve and an equity model under [market]")
         calibration = job.section("calibration")
         options = _fit_options(calibration) if "calibration" in job else {}
@@ -128,6 +131,7 @@ def read_job(path: FilePath, *, engine: str | None = None) -> Job:
         }
         book = job.section("policy_file")
         policy_file = book.path("file") if "file" in book else None
+        settings |= {"stress": read_stress(job), "risk": read_risk(job.section("risk"))}
         if "products" in job:
             settings["policy_file"]["products"] = read_products(job.section("products"))
         return Job(
