@@ -28,6 +28,7 @@ from vajax.contracts.annuities.annuity_option import GuaranteedAnnuityOption
 from vajax.contracts.annuities.base_contract import BaseCharges, Expenses, SalesCharge
 from vajax.contracts.annuities.behaviour import DynamicLapses, Lapses, LapseTable, Optimal
 from vajax.contracts.annuities.funding_ratio import FundingRatioPut
+from vajax.contracts.annuities.market_risk_benefit import MarketRiskBenefit
 from vajax.contracts.annuities.premiums import RecurringPremium
 from vajax.contracts.annuities.withdrawing import PartialWithdrawals, StartingAges
 from vajax.contracts.funds.allocation import Allocation
@@ -97,6 +98,8 @@ from vajax.models.rates.gaussian import G2PlusPlus, HullWhite
 from vajax.models.simulation.paths import Paths
 from vajax.models.simulation.premia import RiskPremia
 from vajax.month_end.ageing import roll_forward
+from vajax.month_end.explain import explain
+from vajax.month_end.market_risk_benefits import lock_fee_ratio
 from vajax.month_end.risk import risk
 from vajax.month_end.stress import stress
 from vajax.month_end.stress_shocks import Stress
@@ -217,6 +220,7 @@ __all__ = [
     "Makeham",
     "Market",
     "MarketHistory",
+    "MarketRiskBenefit",
     "MeanRevertingInflation",
     "MomentMatching",
     "MonteCarlo",
@@ -263,6 +267,7 @@ __all__ = [
     "check_scenarios",
     "estimate_correlation",
     "exceeds",
+    "explain",
     "fair_fee",
     "fit_ar_arch",
     "fit_lee_carter",
@@ -273,6 +278,7 @@ __all__ = [
     "implied_vol",
     "ledger",
     "load_market",
+    "lock_fee_ratio",
     "losses",
     "optimise_hedge",
     "plot",

@@ -158,8 +158,10 @@ def _aged(row: tuple[Any, Array], history: History, periods: int) -> Aged:
     paths, calendar = history.paths(dates), projection.periods(policy, dates)
     given = from_levels(policy, paths), market, calendar, fund_memory(policy)
     growth, memory = later_growth(policy, *given)
-    start = events.start(policy)
-    result = projection.project(policy, paths, market, growth, projection.Course(start, calendar))
+    start, solvent = events.start(policy), policy
+    if (basis := policy.market_risk_benefit) is not None:
+        solvent = replace(policy, market_risk_benefit=replace(basis, own_credit=jnp.zeros(())))
+    result = projection.project(solvent, paths, market, growth, projection.Course(start, calendar))
     end = jax.tree.map(
         lambda like, x: x.reshape(jnp.shape(like)),
         *(x._replace(cohorts=None) for x in (start, result.end)),

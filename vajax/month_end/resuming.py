@@ -37,7 +37,7 @@ def resumed(policy: Any, state: State, years: Any) -> Any:
     return replace(
         policy,
         account=state.account,
-        duration=policy.duration + years,
+        duration=jnp.minimum(policy.duration + years, policy.term),
         riders=tuple(_rider(*pair, state.funded, passed) for pair in riders),
         life=policy.life and _older(policy.life, years),
         sales_charge=sales and replace(sales, remaining=state.sales.remaining),
@@ -48,7 +48,7 @@ def resumed(policy: Any, state: State, years: Any) -> Any:
 def with_fund(policy: Any, memory: PyTree, levels: Array, market: Any, time: Array) -> Any:
     """With what its fund remembers at `time`, and its account as of the indices' `levels`."""
     fund, account, memory = policy.fund, policy.account, jax.tree.map(lambda x: x[..., 0], memory)
-    level = levels if len(levels) > 1 and fund and fund.reads_other_indices else levels[0]
+    level = own_levels(policy, levels)
     if isinstance(fund, Allocation):
         fund = replace(fund, shares=memory)
     elif isinstance(fund, VolatilityTarget):
@@ -65,6 +65,12 @@ def with_fund(policy: Any, memory: PyTree, levels: Array, market: Any, time: Arr
             )
             fund = replace(fund, interim=replace(basis, start_budget=budget, start_yield=rate))
     return replace(policy, fund=fund, account=account, index_level=level)
+
+
+def own_levels(policy: Any, levels: Array) -> Array:
+    """Of all the indices' levels, those that make the policy's `index_level`."""
+    reads_others = len(levels) > 1 and policy.fund is not None and policy.fund.reads_other_indices
+    return levels if reads_others else levels[0]
 
 
 def _rider(rider: Any, state: Any, funded: Any, passed: Array) -> Any:

@@ -12,7 +12,6 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from vajax.checks.arguments import require_type
 from vajax.checks.errors import InputError
 from vajax.checks.fields import recheck
 from vajax.contracts.annuities.annuity import AnyTermAnnuity, Policy
@@ -23,10 +22,10 @@ from vajax.kernels.compiling import jit
 from vajax.kernels.subclasses import changed_rules
 from vajax.kernels.tracing import is_eager, replace
 from vajax.models.market import Market, require_market
+from vajax.month_end.paired import as_held
 from vajax.numerics.types import PyTree
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.book import Book
-from vajax.portfolio.inputs import as_products
 from vajax.portfolio.product_book import ProductBook
 
 Subject = Policy | Book | ProductBook
@@ -47,25 +46,23 @@ def checked_subject(
     verb: str, contract: Subject, market: Market, assumptions: Assumptions | None = None
 ) -> Policy | ProductBook:
     require_market(market)
-    require_type("assumptions", assumptions, Assumptions | None, "Assumptions(Makeham())")
     if not isinstance(contract, Subject):
         raise InputError(
             f"{verb} was given a {type(contract).__name__}: give a policy, such as a "
             "VariableAnnuity, or a book from `read_policies`."
         )
-    if assumptions is not None and not isinstance(contract, Book):
-        raise InputError("Assumptions are for a book in a built-in layout: omit them.")
     if not is_eager((contract, market, assumptions)):
         raise InputError(f"{verb} cannot run under jit, vmap or grad: call it directly.")
     recheck(market, assumptions)
-    if not isinstance(contract, Policy):
-        return as_products(contract, market, assumptions)
+    held: Any = as_held(contract, market, assumptions)
+    if not isinstance(held, Policy):
+        return held
     recheck(contract)
     if changed := changed_rules(type(contract)):
         raise InputError(
             f"{verb} would ignore {type(contract).__name__}.{min(changed)}: write a rider instead."
         )
-    return contract
+    return held
 
 
 def rows_of(subject: Policy | ProductBook) -> dict[str, Rows]:

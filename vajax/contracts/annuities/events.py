@@ -65,6 +65,8 @@ def advance(
     if policy.has_opening_flows:
         state, opening = _open(policy, state, now.having(is_opening=True))
         flows = flows._replace(opening=opening)
+    if (basis := policy.market_risk_benefit) is not None:
+        state = state._replace(in_force=state.in_force * basis.discount(period.length))
     # On the date when the account runs out, the bases still have that date's growth.
     now, opened = now.having(funded=state.funded), state
     flows.movements["growth"] = state.account * (growth - 1)
@@ -320,6 +322,8 @@ def _pay_in(policy: Terms, state: State, now: Now, flows: Flows) -> State:
 
 def _as_owed(policy: Terms, flows: Flows) -> Flows:
     """An insurer that credits the account owes all that the holder gets, which fees lessen."""
+    if (basis := policy.market_risk_benefit) is not None:
+        return flows._replace(income=basis.attributed(flows.income))
     if not policy.is_credited:
         return flows
     claims = sum(top_up.claim for top_up in flows.top_ups.values())

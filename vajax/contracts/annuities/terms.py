@@ -23,6 +23,7 @@ from vajax.checks.ranges import AMOUNT, FEE, SHARE, YEARS, Range
 from vajax.checks.rules import Rule, for_rules, require_static
 from vajax.contracts.annuities.base_contract import BaseCharges, Expenses, SalesCharge
 from vajax.contracts.annuities.behaviour import Behaviour, LapseTable
+from vajax.contracts.annuities.market_risk_benefit import MarketRiskBenefit
 from vajax.contracts.annuities.premiums import RecurringPremium
 from vajax.contracts.annuities.withdrawing import PartialWithdrawals, StartingAges
 from vajax.contracts.funds.allocation import Allocation
@@ -83,6 +84,7 @@ class Terms(Checked):
     withdrawals: PartialWithdrawals | None = eqx.field(default=None, kw_only=True)
     starting_ages: StartingAges | None = eqx.field(default=None, kw_only=True)
     settles_when_empty: bool = eqx.field(static=True, default=False, kw_only=True)
+    market_risk_benefit: MarketRiskBenefit | None = eqx.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.term is None:
@@ -107,6 +109,7 @@ class Terms(Checked):
             ("withdrawals", PartialWithdrawals | None, "PartialWithdrawals(0.02)"),
             ("starting_ages", StartingAges | None, "StartingAges([65, 70], [0.5, 0.3])"),
             ("settles_when_empty", bool, "True"),
+            ("market_risk_benefit", MarketRiskBenefit | None, "MarketRiskBenefit(0.6)"),
         ):
             require_type(f"VariableAnnuity.{name}", getattr(self, name), kind, example)
         self._check_riders()
@@ -257,6 +260,7 @@ class Terms(Checked):
         names = "sales_charge", "base_charges", "expenses", "withdrawals", "starting_ages"
         used = {name: getattr(self, name) is not None for name in names} | {
             "settles_when_empty": self.settles_when_empty,
+            "market_risk_benefit": self.market_risk_benefit is not None,
             "in_advance": rider is not None and rider.in_advance,
             "cuts_base": isinstance(rider, GLWB) and rider.cuts_base,
             "exercise": self.exercised_rider is not None,

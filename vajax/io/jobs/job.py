@@ -39,6 +39,7 @@ from vajax.io.tables.text import FilePath, naming
 from vajax.models.equity.local_vol import LocalVol
 from vajax.models.market import Market
 from vajax.models.quotes.volatilities import SwaptionQuotes, VolQuotes
+from vajax.month_end.explain import explain
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.inputs import PATHS
 from vajax.scenarios.generator import generate_scenarios
@@ -51,6 +52,7 @@ _WORKFLOWS: dict[str, Callable[..., Any]] = {
     "scenario_file": read_scenarios,
     "hedge": backtest,
     "policy_file": read_policies,
+    "explain": explain,
 }
 _SECTIONS = ("version", "market", "calibration", "contract", "engine", "output", "portfolio")
 
