@@ -152,6 +152,24 @@ def test_a_report_of_stresses_has_the_commands_figures_and_the_shocks(folder):
     assert "equity=-0.4" in report.text
 
 
+def test_a_report_of_a_change_runs_from_the_opening_value_to_the_closing(folder):
+    later = JOB.replace("sigma = 0.2", "sigma = 0.25").replace("0.04]", "0.05]")
+    Path("new.toml").write_text(later, "utf-8")
+    printed = json.loads(
+        run("explain job.toml new.toml --order rates --json --report r.html").stdout
+    )
+    report, causes = Report("r.html"), printed["causes"]["change"]
+    assert report.sheet("Change in value, by cause")["change"].to_dict() == pytest.approx(causes)
+    ends = re.search(r"went from (\S+) to (\S+),", report.text).groups()
+    assert [*map(float, ends)] == approx(
+        [printed[x]["value"] for x in ("opening", "closing")], rel=1e-4
+    )
+    assert {"rates", "volatility", f"{causes['total']:.2f}"} <= {
+        *report.chart("What moved the value")
+    }
+    assert all(x.strip() in report.text for x in (JOB, later, "in steps: rates, then the rest"))
+
+
 def stresses(names):
     changes = np.arange(len(names) + 1.0) * (-1) ** np.arange(len(names) + 1)
     columns = {"value": 10 + changes, "change": changes, "stderr": 0.5, "first_order": changes / 2}
@@ -247,6 +265,7 @@ def test_a_scenario_chart_has_a_title_and_labels_and_its_legend_is_off_the_data(
         ("value job.toml --report r.html", "pip install matplotlib.* .xlsx file"),
         ("portfolio book.csv --job job.toml --out out --report r.html", "needs matplotlib"),
         ("stress job.toml --report r.html", "needs matplotlib"),
+        ("explain job.toml job.toml --report r.html", "needs matplotlib"),
         ("scenarios job.toml --out s.csv --report r.html", "needs matplotlib"),
     ],
 )

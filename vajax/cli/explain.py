@@ -7,6 +7,7 @@ import typer
 
 from vajax.cli.common import AsJson, finish, plain_messages, working
 from vajax.cli.display import console, show_preamble, show_table
+from vajax.cli.pages import Pages, ReportFiles, write_explanation
 from vajax.cli.reports import Report, by_column
 from vajax.cli.subject import Subject, subject_of
 from vajax.contracts.annuities.many import as_contract
@@ -28,10 +29,12 @@ def explain(
         typer.Option(metavar="CAUSES", help="Revalue in steps, in this order: rates,equity."),
     ] = None,
     as_json: AsJson = False,
+    report_files: ReportFiles = None,
 ) -> None:
     """Explain the change in value of a policy or a book, by cause."""
-    with plain_messages():
+    with plain_messages() as warned:
         jobs = read_job(old_path), read_job(new_path)
+        pages = Pages(report_files, warned, [*jobs[0].files, *jobs[1].files])
         options = dict(jobs[1].settings["explain"])
         if order is not None:
             options["order"] = [name.strip() for name in order.split(",") if name.strip()]
@@ -44,6 +47,8 @@ def explain(
         tables = {name: result.table(name) for name in layouts}
         opening, closing = result.opening, result.opening + sum(result.changes.values())
         values, errors = result.batches.estimate([opening, closing])
+        titled = {TITLES[name]: table for name, table in tables.items()}
+        write_explanation(pages, jobs, (old, new), titled, result.batches.engine, options)
     report: Report = {
         name: {"value": float(value), "stderr": float(error)}
         for name, value, error in zip(("opening", "closing"), values, errors, strict=True)

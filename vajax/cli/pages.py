@@ -1,6 +1,6 @@
 """`--report`: checked before a command's work, and written after it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,6 +14,7 @@ from vajax.cli.outputs import output_file
 from vajax.cli.reports import Report, Valued
 from vajax.cli.subject import Subject
 from vajax.contracts.annuities.annuity import Policy
+from vajax.engines.engine import Engine
 from vajax.engines.monte_carlo import MonteCarlo
 from vajax.io.jobs.job import Job
 from vajax.io.tables.text import naming
@@ -64,16 +65,19 @@ class Pages:
 
     def write(self, title: str, results: Any, background: Report, **inputs: Any) -> None:
         """With what the command's own report says was fitted and assumed."""
-        words = dict(background.get("assumed", {}))
-        if fit := background.get("calibration"):
-            words["calibration"] = fit_in_words(fit["residuals"], fit["converged"])
+        inputs = _basis(background) | inputs | self._files
         said = [*self._warned, *background["notes"]]
         for path in self.paths:
             with working():
-                write_report(
-                    results, path, title=title, inputs=words | inputs | self._files, warnings=said
-                )
+                write_report(results, path, title=title, inputs=inputs, warnings=said)
             console(stderr=True).print(f"Report: {path}", soft_wrap=True)
+
+
+def _basis(background: Report) -> dict[str, Any]:
+    words = dict(background.get("assumed", {}))
+    if fit := background.get("calibration"):
+        words["calibration"] = fit_in_words(fit["residuals"], fit["converged"])
+    return words
 
 
 def _inputs(job: Job, subject: Subject, policies: Path | None = None) -> dict[str, Any]:
@@ -124,3 +128,24 @@ def write_stresses(
         shocks = Stress.solvency_ii()
     inputs = {"Shocks": shocks or None} | _inputs(job, subject, policies)
     pages.write(f"Stresses of {job.files[0].name}", results, subject.background, **inputs)
+
+
+def write_explanation(
+    pages: Pages,
+    jobs: Sequence[Job],
+    subjects: Sequence[Subject],
+    tables: dict[str, Table],
+    engine: Engine,
+    options: dict[str, Any],
+) -> None:
+    """With the inputs of both dates, and the one engine that valued them."""
+    inputs: dict[str, Any] = {"order": "none: gradients are integrated along the path"}
+    if (order := options.get("order")) is not None:
+        inputs["order"] = f"revalued in steps: {', '.join([*order, 'then the rest'])}"
+    notes = []
+    for date, job, subject in zip(("Before", "After"), jobs, subjects, strict=True):
+        own = _basis(subject.background) | _inputs(job, subject) | {"Engine": None}
+        inputs |= {f"{date}: {name.lower()}": x for name, x in own.items()}
+        notes += [f"{job.files[0]}: {note}" for note in subject.background["notes"]]
+    title = f"From {jobs[0].files[0].name} to {jobs[1].files[0].name}"
+    pages.write(title, tables, {"notes": notes}, **inputs, Engine=engine)

@@ -5,26 +5,30 @@ import numpy as np
 from vajax.plot.pages.bars import beside_estimates, waterfall
 from vajax.plot.pages.parts import Part, Section, Sheet, Text, columns_of
 from vajax.plot.pages.values import ERRORS
-from vajax.results.figures import with_error
+from vajax.results.figures import decimals, with_error
 from vajax.results.table import Table
+
+_CAUSES = {
+    "time": "Time is the effect of ageing, and of the cash flows that were expected on the way.",
+    "exits": "Exits are the deaths and lapses beyond or short of those expected.",
+}
 
 
 def table(result: Table, title: str | None) -> Section:
     """What a table is shows in its columns and rows."""
     rows = result.rows or ()
-    if {"value", "change", "stderr"} <= set(result.names) and "base" in rows and len(rows) > 1:
-        return _stresses(result, title or "Stresses")
-    if {"change", "stderr"} <= set(result.names) and {"unexplained", "total"} <= set(rows):
-        return _explanation(result, title or "What moved the value")
+    if {"value", "change", "stderr"} <= set(result.names) and len(rows) > 1:
+        if rows[0] == "base":
+            return _stresses(result, title or "Stresses")
+        if rows[-1] == "total":
+            return _explanation(result, title or "Change in value, by cause")
     return Section(title or "Table", [Sheet.of(title or "Table", columns_of(result), "column")])
 
 
 def _stresses(result: Table, title: str) -> Section:
     columns = columns_of(result, "stress")
-    shocked = [i for i, name in enumerate(columns["stress"]) if name != "base"]
-    names = [columns["stress"][i] for i in shocked]
-    changes, errors = (columns[x][shocked] for x in ("change", "stderr"))
-    estimates = columns["first_order"][shocked] if "first_order" in columns else None
+    names, changes, errors = (columns[x][1:] for x in ("stress", "change", "stderr"))
+    estimates = columns["first_order"][1:] if "first_order" in columns else None
     worst = np.argmax(changes)
     headline = "None of the named stresses raises the value."
     if not changes[worst] <= 0:
@@ -47,21 +51,26 @@ def _stresses(result: Table, title: str) -> Section:
 
 def _explanation(result: Table, title: str) -> Section:
     columns = columns_of(result, "cause")
-    names, changes, errors = (columns[x] for x in ("cause", "change", "stderr"))
-    total, rest = names.index("total"), names.index("unexplained")
-    moved = [i for i in range(total) if changes[i] or i == rest]
-    headline = f"The value changed by {with_error(changes[total], errors[total])}."
-    if changes[largest := np.argmax(np.abs(changes[:total]))]:
+    columns["value_after"] = columns.pop("value")
+    (*names, _), changes, errors = (columns[x] for x in ("cause", "change", "stderr"))
+    closing, places = columns["value_after"][-1], decimals(abs(changes).max(), errors.max())
+    headline = (
+        f"The value went from {closing - changes[-1]:z,.{places}f} to {closing:z,.{places}f}, a "
+        f"change of {with_error(changes[-1], errors[-1])}."
+    )
+    if changes[largest := np.argmax(np.abs(changes[:-1]))]:
         size = with_error(changes[largest], errors[largest])
         headline += f" The largest part is “{names[largest]}”, at {size}."
-    words = (
-        "The causes add up to the total change. For an insurer's liability, a rise is a loss. "
-        + ERRORS * bool(errors.any())
-    )
+    words = [
+        "The causes add up to the total change. For an insurer's liability, a rise is a loss.",
+        *(_CAUSES[name] for name in names if name in _CAUSES),
+        ERRORS * bool(errors.any()),
+    ]
+    moved = [i for i, name in enumerate(names) if changes[i] or name == "unexplained"] or [0]
     steps = [names[i] for i in moved], changes[moved]
     parts: list[Part] = [
-        Text(words),
-        waterfall("The change in value by cause", *steps, "total", "change in value"),
+        Text(" ".join(words)),
+        waterfall("What moved the value", *steps, "total", "change in value"),
         Sheet.of(title, columns),
     ]
     return Section(title, parts, Text(headline, "headline"))
