@@ -26,6 +26,7 @@ JOBS = {
     "book_greeks": "portfolio",
     "large_book": "portfolio",
     "product_book": "products",
+    "ten_stresses": "stresses",
     "ar_arch": "mortality",
     "readers": "readers",
 }

@@ -43,8 +43,8 @@ def stress(
     """A row "base", and one for each stress of a policy, a book, a put or a call. All are in money.
 
     The columns are `value`, its `change` from the base, the `stderr` of that change, the
-    `first_order` estimate of it from the gradient, and `value_stderr`. Every run has the same
-    random numbers. `assumptions` are for a book in a built-in layout.
+    `first_order` estimate of it from the gradient, `value_stderr` and `first_order_stderr`. Every
+    run has the same random numbers. `assumptions` are for a book in a built-in layout.
     """
     _require_stresses(stresses)
     require_type("first_order", first_order, bool, "False")
@@ -65,10 +65,10 @@ def stress(
     if first_order and isinstance(engine, MonteCarlo):
         warn(*missed_jumps(as_contract(held), market))
 
-    moving = _moving((ready, market), [base, *cases.values()])
-    whole = _Run.of(base, engine, moving if first_order else None)
+    moving = _moving((ready, market), [base, *cases.values()]) if first_order else None
+    whole = _Run.of(base, engine, moving)
     rows = base.by_row(engine) if any(x.only_if_worse for x in stresses.values()) else None
-    changes = {BASE: (0 * whole.values, 0.0)}
+    changes = {BASE: (np.zeros_like(whole.values),) * 2}
     for name, case in cases.items():
         start = whole
         if stresses[name].only_if_worse:
@@ -78,16 +78,17 @@ def stress(
                 changes[name] = changes[BASE]
                 continue
             if not hurt.all():
-                case, start = case.only(hurt), _Run.of(base.only(hurt), engine, whole.moving)
-        changes[name] = _Run.of(case, engine).values - start.values, start.estimate(case)
+                case, start = case.only(hurt), _Run.of(base.only(hurt), engine, moving)
+        changes[name] = _Run.of(case, engine).values - start.values, start.estimates(case)
 
     moves, estimates = map(np.array, zip(*changes.values(), strict=True))
-    (value, value_error), (change, error) = map(
-        whole.batches.estimate, (whole.values + moves, moves)
+    (value, value_error), (change, error), (estimate, estimate_error) = map(
+        whole.batches.estimate, (whole.values + moves, moves, estimates)
     )
-    columns = {"value": value, "change": change, "stderr": error}
-    columns |= {"first_order": estimates} if first_order else {}
-    return Table.of(columns | {"value_stderr": value_error}, list(changes))
+    columns = {"value": value, "change": change, "stderr": error, "first_order": estimate}
+    columns |= {"value_stderr": value_error, "first_order_stderr": estimate_error}
+    wanted = {name: x for name, x in columns.items() if first_order or "first" not in name}
+    return Table.of(wanted, list(changes))
 
 
 def _require_stresses(stresses: Any) -> None:
@@ -163,30 +164,29 @@ class _Run(NamedTuple):
     case: _Case
     batches: Batches
     values: np.ndarray
-    moving: list[int] | None
-    gradient: list[np.ndarray]
+    gradients: dict[int, np.ndarray] | None
 
     @classmethod
     def of(cls, case: _Case, engine: Engine, moving: list[int] | None = None) -> "_Run":
         leaves, layout = jax.tree.flatten(given := case.weighted())
         batches = Batches.of(engine, *given[:2])
 
-        def values(moved: dict[int, Any]) -> Any:
+        def value(moved: dict[int, Any], batch: int) -> Any:
             held, market, factor = layout.unflatten((dict(enumerate(leaves)) | moved).values())
-            return factor * batches.values(held, market)
+            return factor * batches.values(held, market, batch).sum()
 
         if moving is None:
-            found, gradient = values({}), []
+            values, gradients = np.asarray(given[2]) * np.asarray(batches.values(*given[:2])), None
         else:
-            found, back = jax.vjp(values, {i: leaves[i] for i in moving})
-            gradient = jax.device_get(jax.tree.leaves(back(as_floats(batches.shares))))
-        return cls(case, batches, np.asarray(found) + case.cash.sum(), moving, gradient)
+            point, both = {i: leaves[i] for i in moving}, jax.value_and_grad(value)
+            each = jax.device_get([both(point, i) for i in range(len(batches.spans))])
+            values, gradients = jax.tree.map(lambda *x: np.stack(x), *each)
+        return cls(case, batches, values + case.cash.sum(), gradients)
 
-    def estimate(self, case: _Case) -> float:
-        """The change to another case: the gradient times the move of each input."""
+    def estimates(self, case: _Case) -> np.ndarray:
+        """Of the change to another case: the gradient times the move of each input."""
         before, after = (x.inputs(self.case) for x in (self.case, case))
-        moves = (np.asarray(after[i]) - np.asarray(before[i]) for i in self.moving or ())
-        total = sum(np.vdot(*pair) for pair in zip(self.gradient, moves, strict=True))
-        if not np.isfinite(total):
-            raise InputError("The value has no finite gradient here: give first_order=False.")
-        return float(total + case.cash.sum())
+        total = np.full(len(self.values), case.cash.sum())
+        for i, slopes in (self.gradients or {}).items():
+            total += slopes.reshape(len(total), -1) @ np.ravel(np.subtract(after[i], before[i]))
+        return total
