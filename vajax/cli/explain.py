@@ -42,8 +42,7 @@ def explain(
                 result = explanation(*ends, _engine(old, new), **options)  # type: ignore
         layouts = ["causes", *["us-gaap"] * result.is_market_risk_benefit]
         tables = {name: result.table(name) for name in layouts}
-        opening, closing = result.opening, result.opening + sum(result.changes.values())
-        values, errors = result.batches.estimate([opening, closing])
+        values, errors = result.batches.estimate([result.opening, result.closing])
     report: Report = {
         name: {"value": float(value), "stderr": float(error)}
         for name, value, error in zip(("opening", "closing"), values, errors, strict=True)

@@ -20,18 +20,16 @@ from vajax.models.curves.curve import YieldCurve
 from vajax.models.market import Market
 from vajax.month_end.causes import CAUSES, Inputs, Line, gaps
 from vajax.month_end.history import History, levels_in, tenors_of, zero_rates_at
+from vajax.month_end.integrals import attributed, integrals
 from vajax.month_end.market_risk_benefits import gaap_lines, own_credit
 from vajax.month_end.matching import Course, Pair, course_of, ids_in, pairs_of, years_between
 from vajax.month_end.paired import Batches, checked
 from vajax.month_end.rows import Subject, as_group, as_policy, checked_subject, shared, single
-from vajax.month_end.slopes import slopes
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.product_book import ProductBook
 from vajax.results.table import Table
 
 Position = tuple[Subject, Market] | tuple[Subject, Market, Assumptions | None]
-#: Gauss's rule on three points is exact for a value of degree six along the path.
-_NODES = 3
 
 
 class Explanation(NamedTuple):
@@ -39,6 +37,7 @@ class Explanation(NamedTuple):
 
     batches: Batches
     opening: np.ndarray
+    closing: np.ndarray
     changes: dict[str, Any]
     #: The insurer's expected flows between the dates, by part; and the interest on 1.
     flows: dict[str, float]
@@ -51,7 +50,7 @@ class Explanation(NamedTuple):
             changes = gaap_lines(changes, self.opening * self.interest, self.flows)
         figures = np.array(np.broadcast_arrays(self.opening, *changes.values()))
         values = self.batches.estimate(figures.cumsum(axis=0)[1:])[0]
-        change, stderr = self.batches.estimate([*figures[1:], figures[1:].sum(axis=0)])
+        change, stderr = self.batches.estimate([*figures[1:], self.closing - self.opening])
         columns = {"change": change, "stderr": stderr, "value": np.append(values, values[-1])}
         return Table.of(columns, [*changes, "total"])
 
@@ -105,8 +104,7 @@ def explanation(
     if years < 0:
         back = explanation(after, before, engine, order, times, index)
         undone = {name: -x for name, x in back.changes.items()}
-        closing = back.opening + sum(back.changes.values())
-        return back._replace(opening=closing, changes=undone, is_market_risk_benefit=False)
+        return Explanation(back.batches, back.closing, back.opening, undone, {}, 0.0, False)
     engine = _engine(engine, (old, market), (new, later))
     histories = _histories(market, later, years, times, index)
     courses = [course_of(pair, years, histories) for pair in pairs]
@@ -134,14 +132,17 @@ def explanation(
     for cause in (x for x in steps if x not in done and x in (*line.moves, *line.jumps)):
         done.append(cause)
         changes[cause] += walk.to(line.after(done), actual)
+    closing = walk.value
     if isinstance(new, ProductBook) and len(new) > sum(x.stays.sum() for x in pairs):
-        changes["new business"] = Batches.of(engine, new, later).values(new, later) - walk.value
+        closing = np.asarray(Batches.of(engine, new, later).values(new, later))
+        changes["new business"] = closing - walk.value
 
     flows = dict[str, float]()
     for name, amount in (pair for x in courses for pair in x.flows):
         flows[name] = flows.get(name, 0.0) + amount
     rate = np.mean(histories[-1].zero_rates[[0, -1], 0]) + own_credit(x.before for x in pairs)
-    return Explanation(batches, first, changes, flows, np.expm1(rate * years), all(is_benefit))
+    interest = np.expm1(rate * years)
+    return Explanation(batches, first, closing, changes, flows, interest, all(is_benefit))
 
 
 @dataclasses.dataclass
@@ -152,18 +153,20 @@ class _Walk:
     subject: Policy | ProductBook
     pairs: list[Pair]
     examples: list[Inputs]
-    #: Where it stands: the inputs and counts, and the batches and value there.
+    #: Where it stands: the inputs, and the batches, the contract's price and the value there.
     place: Any = None
     batches: Any = None
+    priced: Any = None
     value: Any = 0.0
 
     def to(self, inputs: Inputs, counts: list[np.ndarray]) -> np.ndarray:
         """The change in value on moving there."""
-        if self.place is not None and gaps(self.place, _place(inputs, counts)) == {}:
-            return 0 * self.value
-        given, earlier = self._contract(inputs, counts), self.value
-        self.place, self.batches = _place(inputs, counts), Batches.of(self.engine, *given)
-        self.value = self._scale(counts) * np.asarray(self.batches.values(*given))
+        place = inputs, () if isinstance(self.subject, Policy) else counts
+        if gaps(self.place, place) != {}:
+            given = self._contract(inputs, counts)
+            self.place, self.batches = place, Batches.of(self.engine, *given)
+            self.priced = np.asarray(self.batches.values(*given))
+        earlier, self.value = self.value, self._scale(counts) * self.priced
         return self.value - earlier
 
     def along(self, line: Line, counts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -171,15 +174,10 @@ class _Walk:
         self._require_gradient(line.start, line.at(np.ones(len(line.moves))), counts=counts)
         start, ones = self.batches, np.ones(len(line.moves))
         change = self.to(line.at(ones) if line.jumps else line.end, counts)
-        effects: Any = 0.0
-        for node, weight in zip(*np.polynomial.legendre.leggauss(_NODES), strict=True):
-            share, batches = (1 + node) / 2, start
-            if start.weights is not None and start.weights.shape == self.batches.weights.shape:
-                weights = (1 - share) * np.asarray(start.weights) + share * self.batches.weights
-                batches = start._replace(weights=weights)
-            own = slopes(batches, lambda x: self._contract(line.at(x), counts), share * ones)
-            effects += self._scale(counts) * weight / 2 * own
-        return effects, change - effects.sum(axis=0)
+        effects = self._scale(counts) * integrals(
+            start, self.batches, lambda x: self._contract(line.at(x), counts), len(ones)
+        )
+        return attributed(change, effects, start)
 
     def _require_gradient(self, *ends: Inputs, counts: list[np.ndarray]) -> None:
         reasons = [self._contract(x, counts)[0].why_not_differentiable() for x in ends]
@@ -215,10 +213,6 @@ class _Walk:
                 policy, count, max(self.subject.groups[pair.group].years, left)
             )
         return Policies(groups), market
-
-
-def _place(inputs: Inputs, counts: list[np.ndarray]) -> Any:
-    return inputs, tuple(counts)
 
 
 def _line(courses: list[Course], market: Market, later: Market) -> tuple[Line, Inputs]:
