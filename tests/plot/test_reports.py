@@ -124,6 +124,10 @@ def test_a_books_report_agrees_with_its_files_and_lists_bad_rows(folder):
     summary = json.loads(Path("new/out/summary.json").read_text("utf-8"))
     products = rows.groupby("product")[["value", "delta"]].sum()
     assert report.sheet("Totals by product")["value"].tolist() == approx(products["value"])
+    assert report.sheet("Totals by product")["stderr"].tolist() == approx([summary["stderr"]])
+    assert report.sheet("Moves by product")["one_percent_delta"].tolist() == approx(
+        products["delta"]
+    )
     assert report.sheet("Greeks by product")["delta"].tolist() == approx(products["delta"])
     assert report.sheet("Totals").loc["value"].tolist() == approx(
         [summary[x] for x in ("value", "stderr")]

@@ -1,6 +1,6 @@
 """The sections on a contract's or a book's value, Greeks and cash flows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -35,6 +35,13 @@ ERRORS = (
     "model or the assumptions."
 )
 _LARGEST_ROWS = 10
+#: By the start of a book's column, the move that changes the value by that much money.
+_MOVES = {
+    "one_percent_delta": "money, if the index rises by 1%",
+    "one_point_vega": "money, if volatility rises by one point",
+    "basis_point_rho": "money, if rates rise by one basis point",
+    "sensitivity_": "money, if the assumption rises by 1% of itself",
+}
 
 
 def valuation(result: Valuation) -> Iterator[Section]:
@@ -84,9 +91,8 @@ def cash_flows(flows: CashFlows) -> Iterator[Section]:
 def book(result: BookValuation) -> Iterator[Section]:
     totals, rows = result.totals, result.policies
     figures = {x: (totals[x, "total"], totals[x, "stderr"]) for x in totals.rows or ()}
-    units = {x: GREEK_UNITS.get("delta" if x.startswith("delta_") else x) for x in figures}
-    risks = {name: figures.pop(name) for name, unit in units.items() if unit}
-    products = _by_product(result)
+    risks = {name: figures.pop(name) for name in list(figures) if _unit(name)}
+    products = columns_of(result.by("product"), "product")
     headline = (
         f"The book's value is {with_error(*map(float, figures['value']))}, for "
         f"{rows['count'].sum():,.10g} policies in {len(result.book):,} rows."
@@ -95,7 +101,9 @@ def book(result: BookValuation) -> Iterator[Section]:
     parts: list[Part] = [
         Text(f"{LIABILITY} It comes from {len(result.losses.values):,} scenarios. {ERRORS}"),
         waterfall("The value by product", names, amounts, "whole book", "present value"),
-        Sheet.of("Totals by product", _without(products, risks), count=",.10g"),
+        Sheet.of(
+            "Totals by product", _having(products, ["count", "stderr", *figures]), count=",.10g"
+        ),
         _figures("Totals", figures),
     ]
     largest = np.argsort(-np.abs(rows["value"]), kind="stable")[:_LARGEST_ROWS]
@@ -112,21 +120,25 @@ def book(result: BookValuation) -> Iterator[Section]:
     yield _cash_flows(flows, ("claims", "income"), "account_flow" in figures)
     if risks:
         section = _greeks(risks, result.key_rates and columns_of(result.key_rates))
-        own = {
-            x: y for x, y in products.items() if x.removesuffix("_stderr") in ("product", *risks)
-        }
-        yield section._replace(parts=[*section.parts, Sheet.of("Greeks by product", own, "column")])
+        # Those in money can be compared across the row. Excel has them all.
+        own = _having(products, [x for x in risks if x.startswith(tuple(_MOVES))])
+        sheets = (
+            Sheet.of("Moves by product", own),
+            Sheet("Greeks by product", _having(products, risks)),
+        )
+        yield section._replace(parts=[*section.parts, *sheets])
 
 
-def _by_product(result: BookValuation) -> dict[str, Any]:
-    rows = result.policies
-    names, slots = np.unique(rows["product"], return_inverse=True)
-    figures = [x for x in result.totals.rows or () if x in rows]
-    return {"product": names.tolist()} | {x: np.bincount(slots, rows[x]) for x in figures}
+def _unit(name: str) -> str | None:
+    """None unless the figure is a sensitivity."""
+    prefixed = (unit for start, unit in _MOVES.items() if name.startswith(start))
+    return GREEK_UNITS.get("delta" if name.startswith("delta_") else name) or next(prefixed, None)
 
 
-def _without(columns: Mapping[str, Any], names: Any) -> dict[str, Any]:
-    return {name: x for name, x in columns.items() if name.removesuffix("_stderr") not in names}
+def _having(products: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """The products' names, and these figures with their errors."""
+    kept = {"product", *names}
+    return {name: x for name, x in products.items() if name.removesuffix("_stderr") in kept}
 
 
 def _figures(
@@ -151,7 +163,7 @@ def _greeks(figures: Mapping[str, tuple[Any, Any]], key_rates: Any) -> Section:
         "How the value moves with the market. Delta is the number of units of the index that would "
         "move as the value does. Divide vega and rho by 100 for a move of one percentage point."
     )
-    units = {x: GREEK_UNITS.get(x, GREEK_UNITS["delta"]) for x in figures}
+    units = {name: _unit(name) or "" for name in figures}
     parts: list[Part] = [Text(words), _figures("Greeks", figures, units)]
     if key_rates and len(key_rates["term"]) > 1:
         title, ladder = "Rate risk by term", (key_rates[x] for x in ("term", "rho", "stderr"))
