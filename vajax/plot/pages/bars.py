@@ -81,7 +81,7 @@ def _label(ax: Any, names: Sequence[str], amounts: np.ndarray, across: str) -> N
     ax.use_sticky_edges = False
     ax.locator_params(axis="x", nbins=4)
     # Billions written out would run into each other.
-    unit, size = next((name, x or 1) for name, x in _UNITS.items() if largest >= 10 * x)
+    unit, size = next((name, x or 1) for name, x in _UNITS.items() if largest >= 1.5 * x)
     ax.xaxis.set_major_formatter(lambda x, _: f"{round(x / size, 12):z,.10g}{unit * bool(x)}")
     tidy(ax, "", f"{across} (money)").grid(False, axis="y")
     ax.spines["left"].set_visible(False)

@@ -8,6 +8,7 @@ from vajax.plot.pages.values import ERRORS
 from vajax.results.figures import decimals, with_error
 from vajax.results.table import Table
 
+_ERRORS = f"{ERRORS} Values here may differ from those of a separate valuation by about that error."
 _CAUSES = {
     "time": "Time is the effect of ageing, and of the cash flows that were expected on the way.",
     "exits": "Exits are the deaths and lapses beyond or short of those expected.",
@@ -40,7 +41,7 @@ def _stresses(result: Table, title: str) -> Section:
     )
     if estimates is not None:
         words += "The first-order figure is the change that today's sensitivities predict. "
-    words += ERRORS * bool(errors.any())
+    words += _ERRORS * bool(errors.any())
     chart = beside_estimates(
         "Change under each stress", names, changes, errors, estimates, "change in value"
     )
@@ -64,7 +65,7 @@ def _explanation(result: Table, title: str) -> Section:
     words = [
         "The causes add up to the total change. For an insurer's liability, a rise is a loss.",
         *(_CAUSES[name] for name in names if name in _CAUSES),
-        ERRORS * bool(errors.any()),
+        _ERRORS * bool(errors.any()),
     ]
     moved = [i for i, name in enumerate(names) if changes[i] or name == "unexplained"] or [0]
     steps = [names[i] for i in moved], changes[moved]

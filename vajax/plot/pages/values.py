@@ -168,7 +168,7 @@ def _greeks(figures: Mapping[str, tuple[Any, Any]], key_rates: Any) -> Section:
     if key_rates and len(key_rates["term"]) > 1:
         title, ladder = "Rate risk by term", (key_rates[x] for x in ("term", "rho", "stderr"))
         parts.append(Chart(title, partial(draw_ladder, title, *ladder)))
-        parts.append(Sheet.of("Rho by term", key_rates, term=".4g"))
+        parts.append(Sheet.of("Rho by term, per 1.00", key_rates, term=".4g"))
     return Section("Greeks", parts)
 
 
