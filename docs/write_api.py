@@ -21,6 +21,7 @@ GROUPS = {
     "hedging": "Hedging",
     "portfolio": "Portfolios",
     "reserves": "Reserves",
+    "month_end": "Month end",
     "io": "Files",
     "plot": "Plots",
     "results": "Tables and errors",

@@ -28,6 +28,7 @@ from vajax.contracts.annuities.annuity_option import GuaranteedAnnuityOption
 from vajax.contracts.annuities.base_contract import BaseCharges, Expenses, SalesCharge
 from vajax.contracts.annuities.behaviour import DynamicLapses, Lapses, LapseTable, Optimal
 from vajax.contracts.annuities.funding_ratio import FundingRatioPut
+from vajax.contracts.annuities.market_risk_benefit import MarketRiskBenefit
 from vajax.contracts.annuities.premiums import RecurringPremium
 from vajax.contracts.annuities.withdrawing import PartialWithdrawals, StartingAges
 from vajax.contracts.funds.allocation import Allocation
@@ -96,6 +97,12 @@ from vajax.models.quotes.volatilities import SwaptionQuotes, VolQuotes
 from vajax.models.rates.gaussian import G2PlusPlus, HullWhite
 from vajax.models.simulation.paths import Paths
 from vajax.models.simulation.premia import RiskPremia
+from vajax.month_end.ageing import roll_forward
+from vajax.month_end.explain import explain
+from vajax.month_end.market_risk_benefits import lock_fee_ratio
+from vajax.month_end.risk import risk
+from vajax.month_end.stress import stress
+from vajax.month_end.stress_shocks import Stress
 from vajax.mortality.ar_arch import ARARCH
 from vajax.mortality.base import Mortality
 from vajax.mortality.cir import CIRPlusPlus
@@ -217,6 +224,7 @@ __all__ = [
     "Makeham",
     "Market",
     "MarketHistory",
+    "MarketRiskBenefit",
     "MeanRevertingInflation",
     "MomentMatching",
     "MonteCarlo",
@@ -246,6 +254,7 @@ __all__ = [
     "Solution",
     "StartingAges",
     "Strategy",
+    "Stress",
     "Swaption",
     "SwaptionQuotes",
     "Table",
@@ -264,6 +273,7 @@ __all__ = [
     "check_scenarios",
     "estimate_correlation",
     "exceeds",
+    "explain",
     "fair_fee",
     "fit_ar_arch",
     "fit_lee_carter",
@@ -274,6 +284,7 @@ __all__ = [
     "implied_vol",
     "ledger",
     "load_market",
+    "lock_fee_ratio",
     "losses",
     "optimise_hedge",
     "plot",
@@ -293,8 +304,11 @@ __all__ = [
     "read_vol_quotes",
     "register",
     "reserve",
+    "risk",
+    "roll_forward",
     "save_market",
     "solve",
+    "stress",
     "value_portfolio",
     "wealth_ratios",
     "write_portfolio",

@@ -17,6 +17,7 @@ from vajax.cli.common import (
 )
 from vajax.cli.display import console, show_preamble
 from vajax.cli.outputs import output_file
+from vajax.cli.pages import Pages
 from vajax.cli.reports import Report, by_column, fitted
 from vajax.io.books.policies import read_policies
 from vajax.io.jobs.job import Job, read_job
@@ -24,7 +25,6 @@ from vajax.io.scenarios.reader import read_scenarios
 from vajax.io.scenarios.writer import record_path, write_scenarios
 from vajax.io.tables.text import naming
 from vajax.models.market import Market
-from vajax.plot.report import write_report
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.inputs import as_products
 from vajax.portfolio.product_book import ProductBook
@@ -36,7 +36,8 @@ from vajax.scenarios.valuing import market_like
 from vajax.scenarios.wealth import FEWEST_SCENARIOS, horizons, wealth_ratios
 
 _Page = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Write a market-consistency report as HTML.")
+    Path | None,
+    typer.Option(metavar="FILE", help="Write a market-consistency report, as .html or .xlsx."),
 ]
 BookFile = Annotated[
     Path | None, typer.Option(metavar="POLICIES", help="Take this book, not the job's contract.")
@@ -50,16 +51,18 @@ def scenarios(
     as_json: AsJson = False,
 ) -> None:
     """Write economic scenarios of a job's market."""
-    with plain_messages():
+    with plain_messages() as warned:
         job = read_job(path)
         out = output_file("--out", out, job.files)
         if out.suffix.lower() not in (".parquet", ".csv"):
             raise InputError(f"--out: {out} needs a name that ends in .parquet or .csv.")
         if out.suffix.lower() == ".csv":
             output_file("--out", record_path(out), job.files)
-        report = report and output_file("--report", report, [*job.files, out, record_path(out)])
+        pages = Pages(
+            [report] if report else [], warned, job.files, [out, record_path(out)], any_ending=True
+        )
         with working(), naming(path):
-            market, fit, result = fitted(job)
+            market, _, result = fitted(job)
             with naming("scenarios"):
                 made = generate_scenarios(market, **_options(job))
                 if report is not None:
@@ -70,7 +73,7 @@ def scenarios(
         if made.info["measure"] == REAL_WORLD and made.count >= FEWEST_SCENARIOS and horizons(made):
             result |= _wealth(made)
         if report is not None:
-            result |= _checked(made, job, market, fit, report)
+            result |= _checked(made, job, market, result, pages)
             if made.info["measure"] == REAL_WORLD:
                 # They are what was asked for, so the command has not failed.
                 result["passed"] = None
@@ -87,20 +90,20 @@ def check(
     ] = False,
 ) -> None:
     """Test that a file of scenarios is consistent with a job's market."""
-    with plain_messages():
+    with plain_messages() as warned:
         if wealth and report is not None:
             raise InputError("--report is of market consistency, which --wealth skips: give one.")
         job = read_job(path)
         inputs = [*job.files, file, record_path(file)] if file.name else job.files
-        report = report and output_file("--report", report, inputs)
+        pages = Pages([report] if report else [], warned, inputs, any_ending=True)
         with options_under("scenario_file"):
             given = read_scenarios(file, **job.settings["scenario_file"])
         if wealth:
             result = {"notes": [], **_wealth(given)}
         else:
             with working(), naming(path):
-                market, fit, result = fitted(job)
-            result |= _checked(given, job, market, fit, report)
+                market, _, result = fitted(job)
+            result |= _checked(given, job, market, result | _summary(given, file), pages)
     finish(result | _summary(given, file), as_json, _show)
 
 
@@ -139,20 +142,19 @@ def _wealth(made: Scenarios) -> Report:
     return {"wealth": tables | {"missed": list(found.missed), "text": repr(found)}}
 
 
-def _checked(made: Scenarios, job: Job, market: Market, fit: Any, page: Path | None) -> Report:
+def _checked(made: Scenarios, job: Job, market: Market, background: Report, pages: Pages) -> Report:
     options, columns = _options(job), {"life": "survival", "inflation": "price_index"}
     models: dict[str, Any] = {
         name: options.get(name) for name, column in columns.items() if column in made.names
     }
     with working():
         outcome = check_scenarios(made, market, **models)
-        if page is not None:
-            write_report(outcome, page, fit if hasattr(fit, "residuals") else None)
+    pages.write("Market consistency", outcome, background, Market=market)
     return {
         "passed": outcome.passed,
         "verdict": repr(outcome),
         "failures": {name: times.tolist() for name, times in outcome.failures.items()},
-        "report": page and str(page),
+        "report": str(pages.paths[0]) if pages.paths else None,
     }
 
 
@@ -169,5 +171,3 @@ def _show(result: Report) -> None:
     if "passed" in result:
         colour = {True: " green", False: " red", None: ""}[result["passed"]]
         console().print(result["verdict"], style=f"bold{colour}")
-    if result.get("report"):
-        console().print(f"Report: {result['report']}", soft_wrap=True)

@@ -32,12 +32,14 @@ from vajax.io.jobs.products import read_products
 from vajax.io.jobs.registry import ENGINES
 from vajax.io.jobs.saved_market import load_market
 from vajax.io.jobs.section import Section, named_files
+from vajax.io.jobs.stresses import read_risk, read_stress
 from vajax.io.jobs.toml_files import read_toml
 from vajax.io.scenarios.reader import read_scenarios
 from vajax.io.tables.text import FilePath, naming
 from vajax.models.equity.local_vol import LocalVol
 from vajax.models.market import Market
 from vajax.models.quotes.volatilities import SwaptionQuotes, VolQuotes
+from vajax.month_end.explain import explain
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.inputs import PATHS
 from vajax.reserves.reserve import reserve_options
@@ -52,6 +54,7 @@ _WORKFLOWS: dict[str, Callable[..., Any]] = {
     "hedge": backtest,
     "reserve": reserve_options,
     "policy_file": read_policies,
+    "explain": explain,
 }
 _SECTIONS = ("version", "market", "calibration", "contract", "engine", "output", "portfolio")
 
@@ -77,6 +80,8 @@ class Job:
     files: tuple[Path, ...]
     #: `engine`, as it would be for another contract in a market.
     _engine_for: Callable[..., Engine | None] = dataclasses.field(repr=False, compare=False)
+    #: The book that `file` under [policy_file] names.
+    policy_file: Path | None = None
 
     def calibrate(self) -> Calibration | LocalVolFit:
         """The market fitted to the quotes, with the job's options."""
@@ -109,7 +114,7 @@ def read_job(path: FilePath, *, engine: str | None = None) -> Job:
     require_choice_if_given("engine", engine, ENGINES)
     with naming(path), named_files() as files:
         job = read_toml(path)
-        job.allow([*_SECTIONS, "products", *_WORKFLOWS])
+        job.allow([*_SECTIONS, "products", "stress", "stresses", "risk", *_WORKFLOWS])
         job.require("market", "a spot, a curve and an equity model under [market]")
         calibration = job.section("calibration")
         options = _fit_options(calibration) if "calibration" in job else {}
@@ -122,7 +127,13 @@ def read_job(path: FilePath, *, engine: str | None = None) -> Job:
         output = job.section("output")
         output.allow(_OUTPUTS)
         engine_for = functools.partial(_engine, job.section("engine"), engine)
-        settings = {name: keywords(f, job.section(name)) for name, f in _WORKFLOWS.items()}
+        settings = {
+            name: keywords(f, job.section(name), ["file"] * (f is read_policies))
+            for name, f in _WORKFLOWS.items()
+        }
+        book = job.section("policy_file")
+        policy_file = book.path("file") if "file" in book else None
+        settings |= {"stress": read_stress(job), "risk": read_risk(job.section("risk"))}
         if "products" in job:
             settings["policy_file"]["products"] = read_products(job.section("products"))
         return Job(
@@ -138,6 +149,7 @@ def read_job(path: FilePath, *, engine: str | None = None) -> Job:
             | {"portfolio": _portfolio(job.section("portfolio"), job.section("engine"))},
             files=(Path(path), *files),
             _engine_for=engine_for,
+            policy_file=policy_file,
         )
 
 
