@@ -41,20 +41,26 @@ def finish(report: Report, as_json: bool, show: Callable[[Report], None]) -> Non
         raise typer.Exit(UNSOUND)
 
 
-def working() -> contextlib.AbstractContextManager:
+def working(stage: str = "Working") -> contextlib.AbstractContextManager:
     errors = console(stderr=True)
     if not errors.is_terminal:
         return contextlib.nullcontext()
-    return errors.status("Working. A first run compiles, and later ones reuse the code.")
+    return errors.status(f"{stage}. A first run compiles, and later ones reuse the code.")
 
 
 @contextlib.contextmanager
-def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
-    """A function that advances a bar, which shows only on a terminal."""
+def progress_bar(stage: str, total: int, first: str = "") -> Iterator[Callable[[int], None]]:
+    """A function that advances a bar, with the share done and the time left, on a terminal.
+
+    Until then the stage is the `first`.
+    """
     errors = console(stderr=True)
-    with Progress(console=errors, transient=True, disable=not errors.is_terminal) as bar:
-        task = bar.add_task(label, total=total)
-        yield lambda count: bar.advance(task, count)
+    columns = *Progress.get_default_columns(), "left"
+    # A large book's chunks can be minutes apart.
+    options: dict[str, Any] = {"speed_estimate_period": 3600, "disable": not errors.is_terminal}
+    with Progress(*columns, console=errors, transient=True, **options) as bar:
+        task = bar.add_task(f"{first}, then {stage.lower()}" if first else stage, total=total)
+        yield lambda count: bar.update(task, advance=count, description=stage)
 
 
 @contextlib.contextmanager

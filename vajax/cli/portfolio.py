@@ -1,6 +1,8 @@
 """The command that values a book of policies."""
 
+import contextlib
 import dataclasses
+import json
 from pathlib import Path
 from typing import Annotated
 
@@ -16,14 +18,21 @@ from vajax.cli.pages import Pages, ReportFiles
 from vajax.cli.reports import Report, fitted
 from vajax.io.books.policies import read_policies
 from vajax.io.books.portfolio_writer import FORMATS, file_names, require_room, write_portfolio
-from vajax.io.jobs.job import read_job
+from vajax.io.jobs.job import Job, read_job
 from vajax.io.jobs.notes import extrapolations
+from vajax.io.scenarios.reader import read_scenarios
 from vajax.io.tables.text import naming
+from vajax.models.market import Market
 from vajax.portfolio.checkpoints import Checkpoints
 from vajax.portfolio.inputs import checked_valuer
-from vajax.portfolio.results import CTE_NOTE, BookValuation
+from vajax.portfolio.results import BookValuation, cte_note
 from vajax.portfolio.runner import Place, run
+from vajax.portfolio.tolerance import settled
 from vajax.portfolio.valuer import Valuer
+from vajax.results.table import Table
+from vajax.scenarios.sets import Scenarios
+
+_MOST_PRODUCTS_SHOWN = 30
 
 
 def portfolio(
@@ -46,8 +55,19 @@ def portfolio(
         str | None, typer.Option(metavar="ADDRESS", help="Use a Dask cluster that you trust.")
     ] = None,
     fresh: Annotated[
-        bool, typer.Option("--fresh", help="Discard checkpoints that other inputs left in DIR.")
+        bool, typer.Option("--fresh", help="Discard an unfinished run of other inputs.")
     ] = False,
+    by: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="Total by this column. Repeatable.")
+    ] = None,
+    sensitivity: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Add the effect of 1% more lapses, say. Repeatable."),
+    ] = None,
+    on: Annotated[
+        Path | None,
+        typer.Option("--scenarios", metavar="FILE", help="Value on this file, not by a model."),
+    ] = None,
     as_json: AsJson = False,
     report_files: ReportFiles = None,
 ) -> None:
@@ -56,36 +76,67 @@ def portfolio(
         require_choice("--format", format, FORMATS)
         place, job = Place(None, workers, scheduler), read_job(path)
         out = output_folder("--out", out)
-        pages = Pages(report_files, warned, [policies, *job.files], [out / "policies.xlsx"])
-        greeks, options = "greeks" in job.outputs and not no_greeks, {**job.settings["policy_file"]}
-        skip_bad = options.pop("skip_bad", False) or skip_bad
-        with working():
-            # The file's faults wait, to be listed with those that the mortality tables find.
-            with options_under("policy_file"):
-                waits = "products" not in options
-                book = read_policies(policies, skip_bad=waits or skip_bad, **options)
-            with naming(path):
-                market, _, background = fitted(job)
-            with naming(f"{policies} with {path}"):
-                valuer = checked_valuer(
-                    dataclasses.replace(book, skipped=()) if waits else book,
-                    market,
-                    **job.settings["portfolio"],
-                    greeks=greeks,
-                    skip_bad=skip_bad,
-                    unread=book.skipped if waits else (),
-                )
-        for source in (policies, *job.files):
-            require_room(out, file_names(valuer.book, greeks, format), source)
-        saved = Checkpoints(out / "checkpoints", valuer, fresh)
-        background["notes"] += _notes(valuer)
+        sources = [policies, *job.files, *filter(None, [on])]
+        pages = Pages(report_files, warned, sources, [out / "policies.xlsx"])
+        with working("Reading the book"):
+            valuer, background = _checked(job, policies, on, not no_greeks, skip_bad, sensitivity)
+            columns = list(dict.fromkeys(by or job.totals_by))
+            for column in columns:
+                valuer.book.column(column)
+        for source in sources:
+            require_room(out, file_names(valuer.book, valuer.greeks, format), source)
+        with working("Choosing the scenarios that meet the tolerance"):
+            valuer = settled(valuer)
+        saved = Checkpoints(out / "checkpoints", valuer, fresh, _finished(out))
+        background["notes"] += _notes(valuer) if on is None else []
         background["assumed"] = _assumed(valuer)
-        with progress_bar("Policies", len(valuer.book)) as advance:
+        with working("Making the scenarios"):
+            valuer.scenarios  # noqa: B018
+        with progress_bar("Valuing", len(valuer.book), "Compiling") as advance:
             result = run(valuer, place, saved, advance)
-        with working():
-            report = write_portfolio(result, out, format) | {"folder": str(out)} | background
-        pages.write(f"Valuation of {policies.name}", result, report, Market=market)
+        with working("Writing the results"):
+            report = write_portfolio(result, out, format, by=columns)
+        report |= {"folder": str(out)} | background
+        saved.mark_finished()
+        basis = {"Market": valuer.market} if on is None else {}
+        pages.write(f"Valuation of {policies.name}", result, report, **basis)
     finish(report, as_json, lambda report: _show(report, result))
+
+
+def _checked(
+    job: Job, policies: Path, on: Path | None, greeks: bool, skip_bad: bool, names: list[str] | None
+) -> tuple[Valuer, Report]:
+    options, settings = {**job.settings["policy_file"]}, job.settings["portfolio"]
+    skip_bad = options.pop("skip_bad", False) or skip_bad
+    # The file's faults wait, to be listed with those that the mortality tables find.
+    with options_under("policy_file"):
+        waits = "products" not in options
+        book = read_policies(policies, skip_bad=waits or skip_bad, **options)
+    world: Market | Scenarios
+    if on is None:
+        with naming(job.files[0]):
+            world, _, background = fitted(job)
+    else:
+        with options_under("scenario_file"):
+            world, background = read_scenarios(on, **job.settings["scenario_file"]), {"notes": []}
+    with naming(f"{policies} with {job.files[0]}"):
+        return checked_valuer(
+            dataclasses.replace(book, skipped=()) if waits else book,
+            world,
+            settings["engine"] if on is None else None,
+            settings["assumptions"],
+            greeks and "greeks" in job.outputs,
+            skip_bad,
+            book.skipped if waits else (),
+            names or job.sensitivities,
+        ), background
+
+
+def _finished(out: Path) -> str | None:
+    """The fingerprint of a result that is already there, which an older vajax left unmarked."""
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+        return str(json.loads((out / "summary.json").read_bytes())["fingerprint"])
+    return None
 
 
 def _assumed(valuer: Valuer) -> dict[str, str]:
@@ -128,8 +179,16 @@ def _show(report: Report, result: BookValuation) -> None:
         console().print(f"Rows left out: {report['skipped']:,}. See skipped.csv.", style="bold red")
     console().print()
     show_table("Totals. The value is the insurer's net liability: claims less fees", result.totals)
-    console().print(f"{CTE_NOTE}\n")
+    console().print(f"{cte_note(result)}\n")
+    several = ["product"] * (1 < len(set(result.book.product)) <= _MOST_PRODUCTS_SHOWN)
+    for column in report.get("totals_by", several):
+        table = result.by(column)
+        brief = Table.of({name: table[name] for name in ("count", "value", "stderr")}, table.rows)
+        show_table(f"By {column}", brief)
     if result.key_rates is not None:
         show_table("Rho by node of the curve", result.key_rates)
-        console().print("Delta is in index units. Vega and rho are per 1.00, or 100 points.")
+        console().print(
+            "Delta and gamma are in index units, and vega and rho per 1.00, or 100 points. The "
+            "figures for one percent, one point and a basis point are money."
+        )
     console().print(f"Wrote to {report['folder']}: {', '.join(report['files'])}", soft_wrap=True)

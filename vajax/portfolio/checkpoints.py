@@ -24,18 +24,19 @@ class Checkpoints:
     is not used, and is replaced in its turn.
     """
 
-    def __init__(self, folder: Path, valuer: Valuer, fresh: bool = False) -> None:
-        self._folder, self._valuer = folder, valuer
-        inputs = f"{FORMAT_VERSION} {valuer.fingerprint}"
-        self._tag = hashlib.sha256(inputs.encode()).hexdigest()[:16]
-        self._origin = f"{inputs} {json.dumps(origin())}".encode()
+    def __init__(
+        self, folder: Path, valuer: Valuer, fresh: bool = False, finished: str | None = None
+    ) -> None:
+        """`finished` is the fingerprint of a run that is known to have, though it left no mark."""
+        self._folder, self._valuer, self._tag = folder, valuer, _tag(valuer.fingerprint)
+        self._origin = f"{self._tag} {valuer.fingerprint} {json.dumps(origin())}".encode()
         with sole_writer(folder):
             names = (_CHUNK.fullmatch(path.name) for path in folder.iterdir())
             others = {folder / x[0]: x[1] for x in names if x and x[1] != self._tag}
             marks = {
                 path.name.removeprefix(_FINISHED): path for path in folder.glob(f"{_FINISHED}*")
             }
-            if set(others.values()) - set(marks) and not fresh:
+            if set(others.values()) - {*marks, _tag(finished, 1)} and not fresh:
                 raise InputError(
                     f"{folder} holds checkpoints of other policies or settings, or of an older "
                     "vajax, from a run that did not finish. Restore those inputs to resume, "
@@ -80,3 +81,7 @@ class Checkpoints:
             digest.update(f"{array.dtype.str}{array.shape}".encode())
             digest.update(array.tobytes())
         return digest.hexdigest()
+
+
+def _tag(fingerprint: str | None, version: int = FORMAT_VERSION) -> str:
+    return hashlib.sha256(f"{version} {fingerprint}".encode()).hexdigest()[:16]

@@ -26,6 +26,8 @@ from vajax.portfolio.screening import BadRows, bad_rows, screened
 from vajax.portfolio.sensitivities import checked_names
 from vajax.portfolio.valuer import Valuer
 from vajax.results.records import described
+from vajax.scenarios.sets import Scenarios
+from vajax.scenarios.valuing import market_like, warn_unless_priced
 from vajax.valuation.cautions import (
     MANY_SURVIVORS,
     alive_at_term,
@@ -40,7 +42,7 @@ PATHS = 1000
 
 def checked_valuer(
     book: Book | ProductBook,
-    market: Market,
+    market: Market | Scenarios,
     engine: MonteCarlo | None,
     assumptions: Assumptions | None,
     greeks: bool,
@@ -51,6 +53,13 @@ def checked_valuer(
     """`unread` are the faults of rows that never reached the book, to be listed with the rest."""
     if not isinstance(book, ProductBook):
         require_type("book", book, Book, 'read_policies("policies.csv")')
+    given = None
+    if isinstance(market, Scenarios):
+        if engine is not None:
+            raise InputError(
+                "The scenarios are given, so there is nothing to simulate: omit engine."
+            )
+        given, market, greeks = market, market_like(market), False
     require_market(market)
     require_type("engine", engine, MonteCarlo | None, f"MonteCarlo({PATHS})")
     require_type("assumptions", assumptions, Assumptions | None, "Assumptions(Makeham())")
@@ -66,14 +75,20 @@ def checked_valuer(
     _require_honoured(assumptions, has_slopes)
     engine = _for_books(engine, market)
     if isinstance(book, ProductBook):
-        _check_products(book.as_contract(), market, assumptions, has_slopes)
+        _check_products(book.as_contract(), assumptions, has_slopes)
         products, terms = book, None
     else:
         book, terms = _sound_rows(book, assumptions, skip_bad, unread), assumptions
         products = _built_in(book, market, terms)
-        warn(*_slips(book, market, terms))
+    if given is not None:
+        warn_unless_priced(given)
+    elif isinstance(book, Book):
+        warn(*_slips(book, market, assumptions))
+    else:
+        warn_of_slips(policies := book.as_contract(), market)
+        warn(*missed_jumps(policies, market) if has_slopes else ())
     names = checked_names(sensitivities, (group.policy for group in products.groups.values()))
-    return Valuer(book, products, terms, market, engine, greeks, names)
+    return Valuer(book, products, terms, market, engine, greeks, names, given)
 
 
 def _for_books(engine: MonteCarlo, market: Market) -> MonteCarlo:
@@ -122,7 +137,7 @@ def _built_in(book: Book, market: Market | None, terms: Assumptions) -> ProductB
     return ProductBook.of(groups, labels)
 
 
-def _check_products(policies: Policies, market: Market, given: Assumptions, greeks: bool) -> None:
+def _check_products(policies: Policies, given: Assumptions, greeks: bool) -> None:
     if described(given) != described(Assumptions()):
         raise InputError(
             "A book of products takes no Assumptions, or [portfolio] in a job: give each product "
@@ -130,9 +145,6 @@ def _check_products(policies: Policies, market: Market, given: Assumptions, gree
         )
     if greeks and (reason := policies.why_not_differentiable()):
         raise InputError(f"{reason} Or give greeks=False.")
-    warn_of_slips(policies, market)
-    if greeks:
-        warn(*missed_jumps(policies, market))
 
 
 def _require_honoured(assumptions: Assumptions, greeks: bool) -> None:

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from vajax.kernels.compiling import tuned
 from vajax.portfolio.folds import FOLDS
-from vajax.portfolio.scenarios import Slab
-from vajax.portfolio.sweep import Member, Product, Sums, at, history_for, sweep
+from vajax.portfolio.slabs import Slab
+from vajax.portfolio.sweep import Member, Product, Sums, at, history_for, no_moves, put, sweep
 
 
 class Folded(NamedTuple):
@@ -28,8 +28,8 @@ class Folded(NamedTuple):
 
 
 @tuned
-def task(product: Product, slab: Slab, cells: list[Array], counts: Array, is_used: Any) -> Folded:
-    """The rows' `cells` and `counts` are [blocks, policies]. A block that is not used is passed."""
+def task(product: Product, slab: Slab, cells: list[Array], counts: Array, used: Any) -> Folded:
+    """The rows' `cells` and `counts` are [blocks, policies]. Only the first blocks are `used`."""
     months, scenarios = slab.series.paths.index.shape[1:]
     members = jax.vmap(jax.vmap(functools.partial(Member.of, product, months - 1)))(cells)
     batches = slab.series, slab.slopes, slab.live, slab.controlled
@@ -40,19 +40,16 @@ def task(product: Product, slab: Slab, cells: list[Array], counts: Array, is_use
     def one_batch(so_far: tuple[Any, Array], own: Any) -> tuple[Any, Sums]:
         batch = opened(own)
 
-        def one_block(room: Any, block: tuple[Member, Array, Array]) -> tuple[Any, Sums]:
-            def swept(room: Any) -> tuple[Any, Sums]:
-                *room, sums = sweep(product, batch, *block[:2], *room)
-                return tuple(room), sums
-
-            def passed(room: Any) -> tuple[Any, Sums]:
-                return room, jax.tree.map(jnp.zeros_like, jax.eval_shape(swept, room)[1])
-
-            return lax.cond(block[2], swept, passed, room)
+        def one_block(number: Array, loop: tuple) -> tuple:
+            *room, sums = sweep(product, batch, *at((members, counts), number), *loop[:2])
+            return *room, put(loop[2], sums, number)
 
         # Two more years than the months, so that any period's months can be cut out at once.
-        room = so_far[0], jnp.zeros((months + 24, 3, scenarios))
-        (history, flows), sums = lax.scan(one_block, room, (members, counts, is_used))
+        flows = jnp.zeros((months + 24, 3, scenarios))
+        rows = jnp.zeros((*counts.shape, len(product.group.policy.part_names), scenarios))
+        moves = jax.tree.map(lambda x: jnp.zeros(counts.shape + x.shape), no_moves(product, batch))
+        loop = so_far[0], flows, Sums(rows, moves)
+        history, flows, sums = lax.fori_loop(0, used, one_block, loop)
         return (history, so_far[1] + flows[:months] @ batch.controlled), sums
 
     room = history_for(product, opened(at(batches, 0)), at(members, 0))
@@ -61,12 +58,12 @@ def task(product: Product, slab: Slab, cells: list[Array], counts: Array, is_use
     sums = jax.tree.map(lambda x: x.reshape(len(x), counts.size, *x.shape[3:]), sums)
     values = jnp.moveaxis(sums.values.sum(axis=2)[:FOLDS], 0, 1).reshape(counts.size, -1)
     parts = _folded(sums.values, slab.controlled)
-    if sums.by_move is None or slab.slopes is None:
+    if sums.by_move is None:
         return Folded(parts, None, None, None, values, flows)
 
     by_path, market, assumptions = sums.by_move
     gamma = None if slab.gamma is None else _folded(by_path[:, :, :1], slab.gamma)
-    if slab.slopes.score is not None:
+    if slab.slopes is not None and slab.slopes.score is not None:
         scores = slab.slopes.score[:FOLDS, members.calendar.months[..., -1].ravel()]
         by_path = by_path.at[:FOLDS].add(_surprises(values, slab)[:, :, None] * scores)
     in_fold = slab.plain.max(axis=1)

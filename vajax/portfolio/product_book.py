@@ -49,7 +49,10 @@ class Gathering:
     def add(self, row: int, product: str, member: VariableAnnuity) -> None:
         leaves, layout = jax.tree.flatten(member)
         leaves = [x if isinstance(x, Tracer) else np.asarray(x) for x in leaves]
-        self._members[product, layout, tuple(x.shape for x in leaves)][row] = leaves
+        members = self._members[product, layout, tuple(x.shape for x in leaves)]
+        # Rows share most of their numbers, which may be whole tables.
+        first = next(iter(members.values()), leaves)
+        members[row] = [y if _is_same(x, y) else x for x, y in zip(leaves, first, strict=True)]
 
     def book(self, labels: Labels) -> "ProductBook":
         """Of the rows that the labels have."""
@@ -62,6 +65,11 @@ class Gathering:
                 leaves = list(zip(*(members[row] for row in labels.row[rows]), strict=True))
                 groups[name], group[rows] = Group.of(layout, leaves, labels.count[rows]), name
         return ProductBook.of(groups, dataclasses.replace(labels, group=group))
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    is_known = isinstance(one, np.ndarray) and isinstance(other, np.ndarray)
+    return is_known and one.dtype == other.dtype and one.tobytes() == other.tobytes()
 
 
 class ProductBook(eqx.Module):

@@ -21,10 +21,6 @@ from vajax.results.tails import Losses
 from vajax.valuation.cash_flows import part_column
 
 _CTE_LEVEL = 0.7
-CTE_NOTE = (
-    "cte70 is the mean of the worst 30% of these risk-neutral scenarios, with no hedge. It is not "
-    "a real-world figure, nor a statutory reserve."
-)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -74,10 +70,21 @@ class BookValuation:
         return Table.of(columns, [f"{x:.15g}" if isinstance(x, float) else str(x) for x in names])
 
     def __repr__(self) -> str:
-        return f"{self.book} on {len(self.losses.values):,} scenarios\n{self.totals}\n{CTE_NOTE}"
+        return (
+            f"{self.book} on {len(self.losses.values):,} scenarios\n{self.totals}\n{cte_note(self)}"
+        )
 
     def _repr_html_(self) -> str:
-        return f"{self.totals._repr_html_()}\n<p>{CTE_NOTE}</p>"
+        return f"{self.totals._repr_html_()}\n<p>{cte_note(self)}</p>"
+
+
+def cte_note(result: BookValuation) -> str:
+    is_given = "scenarios" in result.record["inputs"]
+    kind, other = ("", "") if is_given else ("risk-neutral ", "a real-world figure, nor ")
+    return (
+        f"cte70 is the mean of the worst 30% of these {kind}scenarios, with no hedge. It is not "
+        f"{other}a statutory reserve."
+    )
 
 
 def collected(valuer: Valuer, chunks: Iterable[Figures]) -> BookValuation:
@@ -172,13 +179,16 @@ def _cash_flows(flows: np.ndarray, folds: np.ndarray) -> Table:
 
 def _record(valuer: Valuer) -> dict[str, Any]:
     words = np.asarray(jax.random.key_data(valuer.engine.key)).tolist()
-    return {
+    simulation = {
         # A key made from a small seed is a zero and then the seed.
         "seed": words[1] if len(words) == 2 and words[0] == 0 else words,
         "steps_per_year": valuer.engine.steps_per_year,
         "steps_chosen": is_unstated(valuer.engine.steps_per_year),
         "control_variates": valuer.scenarios.folds.weights is not None,
         "sobol": valuer.engine.sobol,
+    }
+    return {
+        **(simulation if valuer.given is None else dict.fromkeys(simulation)),
         "vajax_version": VERSION,
         "jax_version": jax.__version__,
         "fingerprint": valuer.fingerprint,
@@ -192,14 +202,16 @@ def _inputs(valuer: Valuer) -> dict[str, Any]:
     products, rows = np.unique(valuer.book.product, return_counts=True)
     sizes = {"rows_by_product": dict(zip(products.tolist(), rows.tolist(), strict=True))}
     book, terms = valuer.book, valuer.assumptions
+    world = {"market": described(valuer.market), "paths": valuer.engine.paths}
+    if (given := valuer.given) is not None:
+        world = {"scenarios": {"columns": list(given.names), **given.info}, "paths": given.count}
     if isinstance(book, ProductBook) or terms is None:
         # The rows' own numbers are in the extract, which the fingerprint covers.
         shapes = {
             name: described(group.having(["by row"] * len(group.columns)))
             for name, group in valuer.products.groups.items()
         }
-        market, paths = described(valuer.market), valuer.engine.paths
-        return {"book": sizes, "market": market, "products": shapes, "paths": paths}
+        return {"book": sizes, **world, "products": shapes}
     tables = {sex or "unstated": terms.mortality_of(sex) for sex in np.unique(book.sex).tolist()}
     return {
         "book": {
@@ -208,11 +220,10 @@ def _inputs(valuer: Valuer) -> dict[str, Any]:
             "guarantee": float(book.count @ book.guarantee),
             "gan_valdez_rules": book.gan_valdez_rules,
         },
-        "market": described(valuer.market),
+        **world,
         "mortality": {sex: described(table) for sex, table in tables.items()},
         "behaviour": described(terms.behaviour),
         "reinvest_dividends": bool(terms.reinvest_dividends),
         "funds": terms.fund_map(book, valuer.market).tolist(),
         "tracking_error": described(terms.tracking_error),
-        "paths": valuer.engine.paths,
     }

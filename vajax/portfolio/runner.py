@@ -24,13 +24,14 @@ from vajax.portfolio.product_book import ProductBook
 from vajax.portfolio.results import BookValuation, collected
 from vajax.portfolio.tolerance import settled, warn_if_missed
 from vajax.portfolio.valuer import Figures, Valuer
+from vajax.scenarios.sets import Scenarios
 
 _MOST_WORKERS = 256
 
 
 def value_portfolio(
     book: Book | ProductBook,
-    market: Market,
+    market: Market | Scenarios,
     engine: MonteCarlo | None = None,
     assumptions: Assumptions | None = None,
     *,
@@ -48,6 +49,7 @@ def value_portfolio(
     The engine is `MonteCarlo(1000)` unless given, and its `tolerance` is for the total. With
     `control_variates=False`, a row equals `price` and `greeks` of its policy. `sensitivities` names
     assumptions, such as "lapses" or "mortality", and gives the effect of a rise of 1% in each.
+    `Scenarios` in place of the market, real-world ones too, give no Greeks and take no engine.
     Bad rows raise `BadRows`, which lists them all; with `skip_bad` they are left out and recorded
     in the result's `book.skipped`.
 

@@ -24,14 +24,15 @@ from vajax.contracts.annuities.stretches import has_rules_by_period
 from vajax.contracts.period import Period
 from vajax.contracts.riders.income import expected_payments
 from vajax.contracts.riders.rider import Maturity
-from vajax.kernels.tracing import frozen, junction, plus_slope
+from vajax.kernels.sharing import with_shared_work
+from vajax.kernels.tracing import frozen, plus_slope
 from vajax.models.market import Market
 from vajax.models.simulation.paths import Paths
 from vajax.numerics.arrays import row
 from vajax.numerics.elementary import single
 from vajax.numerics.types import PyTree
-from vajax.portfolio.scenarios import Slab
 from vajax.portfolio.sensitivities import raised
+from vajax.portfolio.slabs import Slab
 
 Tree = TypeVar("Tree")
 #: A policy's state, and its fund's memory.
@@ -186,8 +187,6 @@ def advance(
     if product.is_monthly:
         growth = jnp.where(period.length > 0, growth, 1)
     inputs = jax.tree.map(lambda x: x[0], Inputs.of(policy, paths, market, periods, growth))
-    # Each of these feeds several Greeks, and XLA would go back through the rules for each.
-    inputs = Inputs(period, *jax.tree.map(junction, inputs[1:]))
     values = dict.fromkeys(policy.part_names, jnp.zeros(()))
     progress, flows = Progress(state, values).after(policy, inputs, is_first | (period.length > 0))
     return (progress.state, memory), Paid.of(progress.values, flows, jnp.zeros_like(growth[0]))
@@ -218,9 +217,17 @@ class Sums(NamedTuple):
     by_move: Moves | None
 
 
+def no_moves(product: Product, batch: Slab) -> Moves | None:
+    """Zeros, or None if no derivative is wanted."""
+    simulated = 0 if batch.slopes is None else batch.slopes.paths.index.shape[-2]
+    every = 0 if batch.directions is None else batch.directions.carry.shape[1]
+    shapes = (simulated, len(batch.live)), every, len(product.sensitivities)
+    return Moves(*map(jnp.zeros, shapes)) if every or product.sensitivities else None
+
+
 def history_for(product: Product, batch: Slab, members: Member) -> Carry | None:
     """Room for each period's carry, or None without Greeks. Clearing it is slow: reuse it."""
-    if batch.slopes is None:
+    if no_moves(product, batch) is None:
         return None
     shapes = jax.eval_shape(
         jax.vmap(functools.partial(start, product, View(batch, None))), members.cells
@@ -249,9 +256,9 @@ def sweep(
 
     def forward(number: Array, loop: tuple) -> tuple:
         carry, values, flows, history = loop
-        history, now = history and _put(history, carry, number), when(number)
+        history, now = history and put(history, carry, number), when(number)
         step = functools.partial(advance, product, view, number == 0)
-        carry, paid = jax.vmap(step, (0, when_axes, 0))(cells, now, carry)
+        carry, paid = with_shared_work(jax.vmap(step, (0, when_axes, 0)))(cells, now, carry)
         flows = _added(product, flows, number, now.months[1], counts, paid)
         return carry, jax.tree.map(jnp.add, values, paid.values), flows, history
 
@@ -261,10 +268,7 @@ def sweep(
         0, periods, forward, (first, zeros, flows, history)
     )
 
-    moves = None
-    if batch.slopes is not None and batch.directions is not None:
-        sizes = batch.slopes.paths.index.shape[-2:], batch.directions.carry.shape[1]
-        moves = Moves(*map(jnp.zeros, (*sizes, len(product.sensitivities))))
+    moves = no_moves(product, batch)
     # Mirror images are not live, but their deltas are wanted.
     weight = jnp.where(batch.live.any(), batch.live, 1)
 
@@ -295,7 +299,7 @@ def sweep(
             return jax.vjp(step, carry, moves)[1]((by_carry, weight))
 
         given = cells, when(number), at(history, number), loop[0]
-        by_carry, more = jax.vmap(own, (0, when_axes, 0, 0))(*given)
+        by_carry, more = with_shared_work(jax.vmap(own, (0, when_axes, 0, 0)))(*given)
         return by_carry, jax.tree.map(jnp.add, loop[1], more)
 
     def from_start(cells: list[Array], by_carry: Carry) -> Moves:
@@ -333,10 +337,10 @@ def at(tree: Tree, position: Array | int) -> Tree:
     return jax.tree.map(lambda x: row(x, position), tree)
 
 
-def _put(tree: Tree, new: Tree, position: Array) -> Tree:
-    def put(values: Array, new: Array) -> Array:
+def put(tree: Tree, new: Tree, position: Array) -> Tree:
+    def one(values: Array, new: Array) -> Array:
         return lax.dynamic_update_index_in_dim(
             values, new, position, 0, allow_negative_indices=False
         )
 
-    return jax.tree.map(put, tree, new)
+    return jax.tree.map(one, tree, new)

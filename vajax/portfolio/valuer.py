@@ -20,11 +20,14 @@ from vajax.kernels.user_code import user_code
 from vajax.models.market import Market
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.book import Book
+from vajax.portfolio.given import Given
 from vajax.portfolio.kernel import Folded, task
 from vajax.portfolio.product_book import ProductBook
-from vajax.portfolio.scenarios import SharedFunds, Simulated, Slab
+from vajax.portfolio.simulated import Simulated
+from vajax.portfolio.slabs import SharedFunds, Slab
 from vajax.portfolio.sweep import Product
 from vajax.results.records import described
+from vajax.scenarios.sets import Scenarios
 
 BLOCK, BLOCKS_IN_CHUNK = 32, 8
 
@@ -62,6 +65,8 @@ class Valuer:
     engine: MonteCarlo
     greeks: bool
     sensitivities: tuple[str, ...] = ()
+    #: Scenarios to use, beside which the market and the engine only stand in.
+    given: Scenarios | None = None
     #: Whether each step is cut in two, on the same noise.
     halves_steps: bool = False
     #: Once a tolerance has set the engine: that tolerance, and the error that the steps leave.
@@ -97,6 +102,7 @@ class Valuer:
         seed = np.asarray(jax.random.key_data(engine.key)).tolist()
         settings = [engine.paths, engine.steps_per_year, is_unstated(engine.steps_per_year), seed]
         settings += [engine.control_variates, engine.sobol, self.greeks, self.sensitivities]
+        settings += [self.given and self.scenarios.digest]
         labels = [getattr(self.products, x).tolist() for x in ("id", "row", "product", "group")]
         code = user_code((self.market, self.policies)).digest
         digest = hashlib.sha256(json.dumps([described(rest), code, settings, labels]).encode())
@@ -105,10 +111,11 @@ class Valuer:
         return digest.hexdigest()
 
     @functools.cached_property
-    def scenarios(self) -> Simulated:
-        funds, has_slopes = self._shared_funds[0], self.greeks or bool(self.sensitivities)
-        given = self.policies, self.market, self.engine, funds
-        return Simulated(*given, has_slopes, self.halves_steps)
+    def scenarios(self) -> Simulated | Given:
+        policies, funds = self.policies, self._shared_funds[0]
+        if self.given is not None:
+            return Given(policies, self.given, funds)
+        return Simulated(policies, self.market, self.engine, funds, self.greeks, self.halves_steps)
 
     @functools.cached_property
     def _shared_funds(self) -> tuple[tuple[SharedFunds, ...], dict[str, int]]:
@@ -124,13 +131,12 @@ class Valuer:
     def run(self, number: int, device: Any = None) -> Figures:
         """One chunk, as NumPy arrays."""
         chunk, scenarios = self.chunks[number], self.scenarios
-        product, cells, counts, is_used = self._blocks(chunk)
+        product, cells, counts, used = self._blocks(chunk)
         position, count = self._shared_funds[1].get(chunk.group), len(chunk.rows)
         sums: Any = None
         totals, centre, moments = [], None, np.zeros((2, count))
-        for i in range(len(scenarios)):
-            slab = _with_funds(scenarios[i], position)
-            given = product, slab, cells, counts, is_used
+        for slab in scenarios:
+            given = product, _with_funds(slab, position), cells, counts, used
             if device is not None:
                 arrays, rest = eqx.partition(given, eqx.is_array)
                 given = eqx.combine(jax.device_put(arrays, device), rest)
@@ -162,7 +168,7 @@ class Valuer:
             group.having([np.zeros(())] * len(cells)), None, None, group.by_row, self.policies.term
         )  # type: ignore[arg-type]
         product = Product(shape, _is_monthly(group), self.sensitivities)
-        return product, cells, np.asarray(group.count)[places] * is_real, is_real[:, 0]
+        return product, cells, np.asarray(group.count)[places] * is_real, is_real[:, 0].sum()
 
 
 def _is_monthly(group: Group) -> bool:

@@ -101,6 +101,14 @@ def losses(
     return Losses(parts.sum(axis=0), scenarios.group_size)
 
 
+def warn_unless_priced(scenarios: Scenarios) -> None:
+    """For a caller that gives a mean over any scenarios."""
+    if scenarios.info.get("measure") == REAL_WORLD:
+        warn("These scenarios have risk premia, so a value is a mean loss on them, and no price.")
+    elif scenarios.info.get("measure") != RISK_NEUTRAL:
+        _warn_of_drift(scenarios)
+
+
 def market_like(scenarios: Scenarios) -> Market:
     """A market that shares only its number of indices with the scenarios, for a book's funds."""
     count, indices = len(scenarios.indices), None

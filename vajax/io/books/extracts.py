@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -76,6 +76,26 @@ class Row:
         date = self._cell(heading, "expiry")
         return None if date is None else float(years_between(self._extract.today, date))
 
+    def total(self, headings: Sequence[str]) -> float:
+        """The sum of these columns, such as the values of funds. An empty cell counts as 0."""
+        return sum(self._amounts(headings))
+
+    def shares(self, headings: Sequence[str]) -> list[float]:
+        """Each of these columns' share of their total; equal shares if all are empty or 0."""
+        amounts = self._amounts(headings)
+        return [x / sum(amounts) if any(amounts) else 1 / len(amounts) for x in amounts]
+
+    def _amounts(self, headings: Sequence[str]) -> list[float]:
+        if isinstance(headings, str) or not headings:
+            raise _TableFault from InputError(
+                f'{headings!r} is no list of columns: give, for example, ["equity", "bonds"].'
+            )
+        amounts = [self._cell(heading, "amount") or 0.0 for heading in headings]
+        for heading, amount in zip(headings, amounts, strict=True):
+            if amount < 0:
+                raise BadCell(heading, f"{amount:g} is negative. Give the amount held.")
+        return amounts
+
     def _cell(self, heading: str, kind: str | None) -> Any:
         try:
             values, faults, shown = self._extract.column(heading, kind)
@@ -113,7 +133,7 @@ class _Extract:
         hits = self.layout.header.matches(column._replace(allowed=_RATE))
         if not (hits := hits or self.layout.header.matches(column)):
             self._ask_for(column.name)
-        if not isinstance(name, Column):
+        if not isinstance(name, Column) and kind != "amount":
             column = column._replace(kind=kind) if kind else self._guessed(column, hits[0])
         table = read_columns(self.layout, [column], collect=True)
         if column.kind != "text" and column.missing:
@@ -154,7 +174,7 @@ class _Extract:
         value, name = self.defaults[column.name], f"defaults[{column.name!r}]"
         if kind in ("date", "expiry"):
             return one_value(name, value, column._replace(kind=kind), self.layout.options)[0]
-        if column is _COUNT:
+        if column is _COUNT or kind == "amount":
             return one_value(name, value, column, self.layout.options)[0]
         return str(value) if "text" in (kind, column.kind) else value
 

@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,18 +36,25 @@ _STAGE = f"{DRAFT}portfolio-"
 
 
 def write_portfolio(
-    result: BookValuation, folder: FilePath, format: str = "parquet"
+    result: BookValuation, folder: FilePath, format: str = "parquet", *, by: Sequence[str] = ()
 ) -> dict[str, Any]:
     """Write policies.parquet, cash_flows.parquet, summary.json and any skipped.csv.
 
     `format` "csv" or "xlsx" adds copies. The files replace all those of an earlier result, and no
     others. summary.json comes last, so it marks a complete set. Returns what it holds.
+    Totals `by` some of the book's columns go into the summary and the workbook.
     """
     require_type("result", result, BookValuation, "value_portfolio(book, market)")
     require_type("folder", folder, str | os.PathLike, '"results"')
     folder, tables = Path(folder).expanduser(), _tables(result)
     names = file_names(result.book, result.key_rates is not None, format)
-    summary = _summary(result) | {"files": names}
+    summary = _summary(result)
+    for number, column in enumerate([by] if isinstance(by, str) else by, 1):
+        table = result.by(column)
+        own = {"label": np.array(table.rows, object)} | _columns(table)
+        summary.setdefault("totals_by", {})[column] = {name: x.tolist() for name, x in own.items()}
+        tables[f"totals by {number}"] = {"column": np.full(len(own["label"]), column)} | own
+    summary["files"] = names
     with sole_writer(folder):
         earlier = _replaceable(folder, names)
         for left in folder.glob(f"{_STAGE}*"):

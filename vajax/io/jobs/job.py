@@ -48,6 +48,7 @@ from vajax.valuation.cautions import years_left
 from vajax.valuation.verbs import choose_engine
 
 _OUTPUTS = ("greeks", "fair_fee")
+_LISTS = ("sensitivities", "totals_by")
 _WORKFLOWS: dict[str, Callable[..., Any]] = {
     "scenarios": generate_scenarios,
     "scenario_file": read_scenarios,
@@ -82,6 +83,9 @@ class Job:
     _engine_for: Callable[..., Engine | None] = dataclasses.field(repr=False, compare=False)
     #: The book that `file` under [policy_file] names.
     policy_file: Path | None = None
+    #: For a book: the assumptions whose effects are wanted, and the columns to total by.
+    sensitivities: tuple[str, ...] = ()
+    totals_by: tuple[str, ...] = ()
 
     def calibrate(self) -> Calibration | LocalVolFit:
         """The market fitted to the quotes, with the job's options."""
@@ -125,7 +129,8 @@ def read_job(path: FilePath, *, engine: str | None = None) -> Job:
         market, notes = _market(job.section("market"), quotes, options.get("fixed", ()))
         contract = read_key(job, "contract", Contract) if "contract" in job else None
         output = job.section("output")
-        output.allow(_OUTPUTS)
+        output.allow([*_OUTPUTS, *_LISTS])
+        lists = {x: read_key(output, x, tuple[str, ...]) for x in _LISTS if x in output}
         engine_for = functools.partial(_engine, job.section("engine"), engine)
         settings = {
             name: keywords(f, job.section(name), ["file"] * (f is read_policies))
@@ -149,6 +154,7 @@ def read_job(path: FilePath, *, engine: str | None = None) -> Job:
             | {"portfolio": _portfolio(job.section("portfolio"), job.section("engine"))},
             files=(Path(path), *files),
             _engine_for=engine_for,
+            **lists,
             policy_file=policy_file,
         )
 

@@ -9,7 +9,9 @@ from vajax.io.books.extracts import BadCell, Row
 from vajax.io.jobs.builder import Constant, read_key
 from vajax.io.jobs.section import Section
 
-_SOURCES = ("column", "years_since", "years_until")
+_SOURCES = ("column", "years_since", "years_until", "total", "shares")
+#: In `choose`, stands for every code that is not listed, but the empty one.
+_ANY_OTHER = "*"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,13 +19,16 @@ class _Cell:
     """A value that a row gives."""
 
     source: str
-    heading: str
+    heading: Any
     #: By the cell's text, the value to take in its place.
     choices: dict[str, Any] | None
 
     def of(self, row: Row) -> Any:
         if self.choices is not None:
-            if (code := row.text(self.heading)) not in self.choices:
+            code = row.text(self.heading)
+            if code and code not in self.choices and _ANY_OTHER in self.choices:
+                code = _ANY_OTHER
+            if code not in self.choices:
                 listed = ", ".join(map(repr, self.choices))
                 raise BadCell(self.heading, f"{code!r} is not valid: choose from {listed}.")
             return _filled(self.choices[code], row)
@@ -63,10 +68,15 @@ def _template(value: Any, parent: Section, key: str) -> Any:
         return value
     section = parent.having({key: value}).section(key)
     # Beside a `file`, `column` is an option of its reader.
-    if "file" not in value and any(source in value for source in _SOURCES):
+    if "file" not in value and _is_cell(value):
         return _cell(section)
     table = {name: _template(item, section, name) for name, item in value.items()}
     return table if _varies(table) else Constant(table)
+
+
+def _is_cell(table: dict[str, Any]) -> bool:
+    """Some classes have `shares` of their own, beside other keys."""
+    return any(x in table and (x != "shares" or len(table) == 1) for x in _SOURCES)
 
 
 def _cell(section: Section) -> _Cell:
@@ -78,6 +88,8 @@ def _cell(section: Section) -> _Cell:
         if not given.values:
             raise InputError(f"{given.place} is empty: give a value for each code, as M = 0.05.")
         choices = {code: _template(item, given, code) for code, item in given.values.items()}
+    if source in ("total", "shares"):
+        return _Cell(source, read_key(section, source, tuple[str, ...]), None)
     return _Cell(source, section.get(source, str), choices)
 
 

@@ -22,7 +22,7 @@ from vajax.plot.pages.parts import (
     plain_name,
 )
 from vajax.plot.risk import draw_ladder
-from vajax.portfolio.results import CTE_NOTE, BookValuation
+from vajax.portfolio.results import BookValuation, cte_note
 from vajax.results.figures import with_error
 from vajax.valuation.cash_flows import CashFlows
 
@@ -109,7 +109,7 @@ def book(result: BookValuation) -> Iterator[Section]:
     largest = np.argsort(-np.abs(rows["value"]), kind="stable")[:_LARGEST_ROWS]
     columns = {x: rows[x][largest] for x in ("id", "product", "row", "count", "value", "stderr")}
     parts.append(Sheet.of("Rows of largest value", columns, count=",.10g"))
-    parts.append(Text(CTE_NOTE))
+    parts.append(Text(cte_note(result)))
     yield Section("Value", parts, Text(headline, "headline"))
     if skipped := result.book.skipped:
         columns = by_column(skipped[0]._fields, skipped)
