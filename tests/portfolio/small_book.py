@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import vajax as vx
-from vajax.portfolio.valuer import Valuer
+from vajax.portfolio.valuer import BLOCK, BLOCKS_IN_CHUNK, Valuer
 
 MARKET = vx.Market(100.0, vx.YieldCurve.flat(0.04), vx.BlackScholes(0.2))
 ENGINE = vx.MonteCarlo(64, key=7)
@@ -47,8 +47,7 @@ def of_size(count):
 @functools.cache
 def book():
     """Its last chunk is nearly empty."""
-    size = len(Valuer(of_size(50_000), MARKET, ENGINE, vx.Assumptions(), True).chunks[0].rows)
-    return of_size((CHUNKS - 1) * size + 3)
+    return of_size((CHUNKS - 1) * BLOCK * BLOCKS_IN_CHUNK + 3)
 
 
 def valued(**options):
@@ -76,6 +75,6 @@ if __name__ == "__main__":
         valued(checkpoint=sys.argv[2], progress=stall)
     else:
         used, run = set(), Valuer.run
-        Valuer.run = lambda self, n, devices=(): used.update(devices) or run(self, n, devices)
+        Valuer.run = lambda self, n, device: used.add(device) or run(self, n, device)
         np.save(sys.argv[2], figures(valued()))
         print(len(used), "of", jax.device_count())

@@ -38,7 +38,7 @@ def test_chunks_that_other_code_made_are_valued_again(tmp_path, monkeypatch):
     assert len(list(tmp_path.glob("chunk-*"))) == 1
 
 
-def test_chunks_are_refused_once_the_users_own_model_has_changed(tmp_path, monkeypatch):
+def test_chunks_are_not_used_once_the_users_own_model_has_changed(tmp_path, monkeypatch):
     class Law(vx.Mortality):
         def cohort_survival(self, age, years, duration):
             return jnp.exp(-FORCE * years)
@@ -47,9 +47,8 @@ def test_chunks_are_refused_once_the_users_own_model_has_changed(tmp_path, monke
     first, again = (vx.value_portfolio(*given, checkpoint=tmp_path) for _ in range(2))
     assert (first.policies["value"] == again.policies["value"]).all()
     monkeypatch.setitem(globals(), "FORCE", 0.5)
-    with pytest.raises(vx.InputError, match="checkpoints of other"):
-        vx.value_portfolio(*given, checkpoint=tmp_path)
-    assert (vx.value_portfolio(*given).policies["value"] != first.policies["value"]).all()
+    changed = vx.value_portfolio(*given, checkpoint=tmp_path)
+    assert (changed.policies["value"] != first.policies["value"]).all()
 
 
 def test_slips_in_a_book_are_warned_of():

@@ -9,8 +9,6 @@ import pytest
 from helpers import STICKY, approx, black_scholes, hybrid
 
 import vajax as vx
-from vajax.portfolio import valuer
-from vajax.portfolio.results import collected
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 ENGINE = vx.MonteCarlo(1000, control_variates=False)
@@ -25,8 +23,7 @@ def book():
 
 
 def valued(book, market, assumptions, engine=ENGINE, greeks=True):
-    work = valuer.Valuer(book, market, engine, assumptions, greeks)
-    return collected(work, map(work.run, range(len(work.chunks))))
+    return vx.value_portfolio(book, market, engine, assumptions, greeks=greeks)
 
 
 def assert_row_matches(result, i, market, assumptions, engine=ENGINE):
@@ -61,8 +58,9 @@ def test_a_row_and_the_totals_equal_the_single_policy_figures(book):
 
     # Copies of one policy share all their noise, however they fall into blocks and chunks.
     longest = np.argmax(book.term - book.duration)
-    counts = np.where(np.arange(2101) == 0, 0.0, 1.0)
-    copies = dataclasses.replace(book.take(np.append(longest, np.full(2100, i))), count=counts)
+    counts = np.where(np.arange(301) == 0, 0.0, 7.0)
+    copies = book.take(np.append(longest, np.full(300, i)))
+    copies = dataclasses.replace(copies, count=counts, id=np.arange(301).astype(str))
     many = valued(copies, market, assumptions)
     assert many.totals["value", "stderr"] == approx(2100 * greeks.stderr.value, rel=1e-6)
     assert many.key_rates["rho"] == approx(2100 * greeks.gradient.curve.rates, rel=1e-6, abs=1e-3)
@@ -132,13 +130,3 @@ def test_no_anniversary_is_missed_whatever_the_duration():
     book, immortal = vx.read_policies(pd.DataFrame(table)), vx.Assumptions(vx.Makeham(0.0, 0.0))
     result = valued(book, black_scholes(rate=0.0), immortal, vx.MonteCarlo(64), greeks=False)
     assert result.policies["value"] == approx(100 * 1.05 ** (63 - months // 12), rel=1e-12)
-
-
-def test_sampling_that_a_book_cannot_use_is_refused_and_not_ignored(book):
-    with pytest.raises(vx.InputError, match="sobol"):
-        vx.value_portfolio(book, black_scholes(), vx.MonteCarlo(1000, sobol=True))
-
-
-def test_too_many_scenarios_to_hold_are_refused(book):
-    with pytest.raises(vx.InputError, match="too many to hold"):
-        vx.value_portfolio(book, black_scholes(), vx.MonteCarlo(1_000_000))

@@ -247,3 +247,61 @@ def test_a_row_that_ends_soon_between_months_is_warned_of():
 def test_a_number_that_rows_share_is_held_once():
     policy = read().groups["income"].policy
     assert jax.tree.map(np.shape, (policy.behaviour.rates, policy.account)) == ((), (2,))
+
+
+def test_a_job_reads_funds_by_name_and_a_second_life_where_there_is_one(tmp_path):
+    (tmp_path / "job.toml").write_text("""
+        market = { spot = 100, curve = { flat = 0.03 }, equity = { model = "black-scholes", sigma = 0.2 } }
+        [products.only]
+        type = "variable-annuity"
+        premium = 100
+        term = 5
+        account = { total = ["growth", "income"] }
+        fund = { type = "allocation", shares = { shares = ["growth", "income"] }, funds = [[1], [1]] }
+        life.column = "spouse"
+        life.choose."" = { age = 60 }
+        life.choose."*" = { type = "joint-life", first = { age = 60 }, second.age.column = "spouse" }
+    """)  # noqa: E501
+    rows = pd.DataFrame(
+        {
+            "id": list("abc"),
+            "growth": [30, None, -1],
+            "income": [90, 50, 5],
+            "spouse": [58, None, None],
+        }
+    )
+    options = vx.read_job(tmp_path / "job.toml").settings["policy_file"]
+    book = vx.read_policies(rows, **options | {"skip_bad": True})
+    joint, single = book.policy(0), book.policy(1)
+    assert (joint.account, joint.fund.shares.tolist()) == (120, [0.25, 0.75])
+    assert (joint.life.second.age, type(single.life), single.account) == (58, vx.Life, 50)
+    assert [(bad.id, bad.column) for bad in book.skipped] == [("c", "growth")]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_hastily")
+@pytest.mark.parametrize("kind", ["funds", "whole path"])
+def test_rows_between_months_equal_the_book_as_one_contract(kind):
+    class Average(vx.GMAB):
+        def at_maturity(self, state, account, world):
+            return account * (world.paths.index[1] / world.paths.index[-1]) ** 0.5
+
+    def product(row):
+        terms = {"account": row.account, "duration": row.duration}
+        if kind == "funds":
+            terms["fund"] = vx.Allocation([0.4, 0.6], [[1], [1]], [0, 0.01], tracking_error=0.05)
+        else:
+            terms |= {"index_level": 90.0, "periods_per_year": 2}
+        rider = vx.GMAB() if kind == "funds" else Average()
+        return vx.VariableAnnuity(100, row.term, 0.01, rider, **terms)
+
+    rows = pd.DataFrame(
+        {"account": [90, 110, 70], "duration": [0.07, 0.46, 1], "term": [3, 2.7, 4]}
+    )
+    book = vx.read_policies(rows.assign(id=list("abc")), products={"only": product})
+    result = vx.value_portfolio(book, MARKET, PLAIN)
+    value, slopes = jax.value_and_grad(lambda x: vx.price(book, x, PLAIN).value)(MARKET)
+    expected = {"value": value, "delta": slopes.spot, "vega": slopes.equity.sigma}
+    for name, figure in (expected | {"rho": slopes.curve.rates.sum()}).items():
+        assert result.totals[name, "total"] == approx(figure, rel=1e-5), name
+    assert result.cash_flows["present_net"].sum() == approx(value, rel=1e-5)

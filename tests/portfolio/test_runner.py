@@ -80,24 +80,31 @@ def test_damaged_chunks_are_redone(tmp_path, runs):
     misplaced.write_bytes(sound.read_bytes())
     with np.load(altered) as saved:
         arrays = dict(saved)
-    np.savez(altered, **arrays | {"by_policy": 2 * arrays["by_policy"]})
+    np.savez(altered, **arrays | {"parts": 2 * arrays["parts"]})
     runs.clear()
     assert_same(valued(checkpoint=tmp_path))
     assert sorted(runs) == [0, 1, 2, 4]
 
 
-def test_chunks_of_other_inputs_are_refused(tmp_path):
+def test_chunks_of_other_inputs_are_refused_unless_their_run_finished(tmp_path):
     given = {"book": of_size(3), "market": MARKET, "engine": ENGINE, "checkpoint": tmp_path}
-    vx.value_portfolio(**given)
+    with pytest.raises(ZeroDivisionError):
+        vx.value_portfolio(**given, progress=lambda count: count / 0)
     for change in (
         {"book": dataclasses.replace(of_size(3), fee=np.array([0.01, 0.01, 0.011]))},
         {"market": dataclasses.replace(MARKET, equity=vx.BlackScholes(0.21))},
         {"engine": vx.MonteCarlo(64, key=8)},
         {"assumptions": vx.Assumptions(vx.Makeham(a=0.001))},
+        {"engine": vx.MonteCarlo(64, key=7, sobol=True)},
         {"greeks": False},
+        {"sensitivities": ["fees"]},
     ):
         with pytest.raises(vx.InputError, match=r"checkpoints of other .* --fresh"):
             vx.value_portfolio(**given | change)
+    first = vx.value_portfolio(**given)
+    other = vx.value_portfolio(**given | {"engine": vx.MonteCarlo(64, key=8)})
+    assert first.totals["value", "total"] != other.totals["value", "total"]
+    assert len(list(tmp_path.glob("chunk-*"))) == len(list(tmp_path.glob("finished-*"))) == 1
 
 
 def test_two_runs_share_a_folder(tmp_path, runs):
@@ -197,6 +204,9 @@ def test_dask_is_missing(monkeypatch):
             "Market.foreign",
         ),
         ({"greeks": "no"}, "greeks = 'no'"),
+        ({"sensitivities": ["lapses"]}, "none of the book's products has"),
+        ({"sensitivities": 1}, "sensitivities = 1"),
+        ({"engine": vx.MonteCarlo(64, conditional=True)}, "conditional"),
         ({"workers": 0}, "workers = 0"),
         ({"scheduler": ""}, "scheduler = ''"),
         ({"devices": 2}, "devices = 2"),

@@ -62,7 +62,7 @@ def _places(policy: VariableAnnuity, name: str) -> list[tuple[str | int, ...]]:
 
 
 def _scaled(part: Any, factor: Array) -> Any:
-    return jax.tree.map(lambda x: x * factor if eqx.is_inexact_array_like(x) else x, part)
+    return jax.tree.map(lambda x: x * factor if eqx.is_inexact_array(x) else x, part)
 
 
 def _loaded(life: Any, factor: Array) -> Any:

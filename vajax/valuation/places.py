@@ -89,7 +89,7 @@ def steps_to(contract: Contract, name: str) -> tuple[str | int, ...] | None:
         if (route := _routes(node).get(word)) is None:
             return None
         node, steps = functools.reduce(child, route, node), steps + route
-    return steps if any(map(eqx.is_inexact_array_like, jax.tree.leaves(node))) else None
+    return steps if any(map(eqx.is_inexact_array, jax.tree.leaves(node))) else None
 
 
 def _routes(node: Any) -> dict[str, tuple[str | int, ...]]:
