@@ -19,7 +19,8 @@ from vajax.month_end.stress_policies import on_surrender
 pytestmark = pytest.mark.usefixtures("_hastily")
 
 MARKET = black_scholes()
-ENGINE = vx.MonteCarlo(1024)
+#: Eight blocks, and so few batches.
+ENGINE = vx.MonteCarlo(64)
 CRASH = Stress(-0.4, -0.01, 0.05, lapses=0.5, mortality=0.8)
 SOLVENCY = Stress.solvency_ii()
 
@@ -91,7 +92,7 @@ def test_first_order_estimates_are_the_slopes_of_the_changes():
 
 
 @pytest.mark.usefixtures("_keeps_its_kernels")
-def test_simulated_changes_their_errors_and_what_is_compiled():
+def test_simulated_stresses_and_what_is_compiled():
     costs = vx.Expenses(1.0, 0.001, inflation=0.02)
     own = policy(expenses=costs)
     stresses = {"crash": CRASH, "rates": Stress(rates=0.001), "expenses": SOLVENCY["expenses"]}
@@ -115,14 +116,16 @@ def test_simulated_changes_their_errors_and_what_is_compiled():
         assert len(vx.stress(own, MARKET, ten, ENGINE).rows) == 11
     assert compiled == []
 
-    small = {"rates": stresses["rates"]}
-    engines = (vx.MonteCarlo(1024, key=key) for key in range(24))
+
+def test_standard_errors_are_the_spread_over_seeds():
+    own, small = vx.Put(100.0, 0.25), {"rates": Stress(rates=0.001)}
+    engines = (vx.MonteCarlo(1024, key=key, control_variates=False) for key in range(24))
     runs = [vx.stress(own, MARKET, small, engine, first_order=False) for engine in engines]
     for figure, error in (("change", "stderr"), ("value", "value_stderr")):
         figures, errors = (np.array([x["rates", name] for x in runs]) for name in (figure, error))
         # The spread of 24 draws is itself good to 15%.
         assert figures.std(ddof=1) / np.sqrt(np.mean(errors**2)) == approx(1, abs=0.45)
-    assert table["rates", "stderr"] < 0.2 * table["rates", "value_stderr"]
+    assert runs[0]["rates", "stderr"] < 0.02 * runs[0]["rates", "value_stderr"]
 
 
 @pytest.mark.slow
