@@ -1,6 +1,5 @@
 """`stress`: a policy or a book revalued under named shocks, on the same random numbers."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -123,10 +122,10 @@ class _Case(NamedTuple):
         return self._replace(shares=self.shares * rows, cash=self.cash * rows)
 
     def by_row(self, engine: Engine) -> np.ndarray:
+        values: Any
         if isinstance(self.held, ProductBook):
             assert isinstance(engine, MonteCarlo)
-            plain = dataclasses.replace(engine, sobol=False)
-            values = value_portfolio(self.held, self.market, plain, greeks=False).policies["value"]
+            values = value_portfolio(self.held, self.market, engine, greeks=False).policies["value"]
         else:
             values = engine.price(self.held, self.market).value
         return self.shares * np.asarray(values) + self.cash
@@ -172,7 +171,9 @@ class _Run(NamedTuple):
         batches = Batches.of(engine, *given[:2])
 
         def value(moved: dict[int, Any], batch: int) -> Any:
-            held, market, factor = layout.unflatten((dict(enumerate(leaves)) | moved).values())
+            held, market, factor = jax.tree.unflatten(
+                layout, (dict(enumerate(leaves)) | moved).values()
+            )
             return factor * batches.values(held, market, batch).sum()
 
         if moving is None:
