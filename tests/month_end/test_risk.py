@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 import vajax as vx
 from vajax.cli import commands
+from vajax.cli.subject import subject_of
 from vajax.month_end.risk_hedge import best_hedge
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "stresses.toml"
@@ -140,3 +141,16 @@ def test_mistakes_in_a_job(tmp_path, text, message):
 def test_the_example_job_is_read():
     stresses = vx.read_job(EXAMPLE).settings["stress"]["stresses"]
     assert list(stresses) == [*vx.Stress.solvency_ii(), "crash", "steeper"]
+
+
+def test_a_job_names_its_book_and_gives_it_its_assumptions(tmp_path):
+    header = "id,riders,guarantee,account,age,duration,term,fee\n"
+    for name, rows in (("own", "a"), ("other", "bc")):
+        lines = (f"{x},gmab,100,90,60,1,10,0.01\n" for x in rows)
+        (tmp_path / f"{name}.csv").write_text(header + "".join(lines))
+    tables = '[policy_file]\nfile = "own.csv"\n[portfolio.behaviour]\ntype = "lapses"\nrates = 0.07'
+    (tmp_path / "job.toml").write_text(JOB.partition("[contract]")[0] + tables)
+    job = vx.read_job(tmp_path / "job.toml")
+    book = subject_of(job).contract
+    assert (list(book.id), book.policy(0).behaviour.rates) == (["a"], 0.07)
+    assert list(subject_of(job, tmp_path / "other.csv").contract.id) == ["b", "c"]

@@ -21,7 +21,7 @@ _SHIFT = Range(-0.2, 0.2, "what is added to a yearly rate", decimal=True)
 _MULTIPLE = Range(0, 20, "a multiple, such as 1.5 for half as much again", decimal=True)
 _ON_GRID = ("equity", "rates", "volatility", "lapses", "mass_lapse", "mortality", "expenses")
 
-# Delegated Regulation (EU) 2015/35, Articles 166 and 167.
+# In percent, as on the sheet 'Shocks' of EIOPA's workbook for June 2026.
 _SOLVENCY_TERMS = (*range(1, 21), 90)
 _SOLVENCY_UP = 70, 70, 64, 59, 55, 52, 49, 47, 44, 42, 39, 37, 35, 34, 33, 31, 30, 29, 27, 26, 20
 _SOLVENCY_DOWN = 75, 65, 56, 50, 46, 42, 39, 36, 33, 31, 30, 29, 28, 28, 27, 28, 28, 28, 29, 29, 20
@@ -101,7 +101,7 @@ class Stress(Checked):
 
     @classmethod
     def solvency_ii(cls, symmetric_adjustment: float = 0.0) -> dict[str, "Stress"]:
-        """The standard formula's shocks as first enacted, in a dictionary that you may change.
+        """The standard formula's shocks, in a dictionary that you may change.
 
         Equity is of type 1, and falls by 39% plus the adjustment. There is no aggregation.
         """
