@@ -144,9 +144,9 @@ def test_the_example_job_is_read():
 
 
 def test_a_job_names_its_book_and_gives_it_its_assumptions(tmp_path):
-    header = "id,riders,guarantee,account,age,duration,term,fee\n"
+    header = "id,riders,base,guarantee,account,age,duration,term,fee\n"
     for name, rows in (("own", "a"), ("other", "bc")):
-        lines = (f"{x},gmab,100,90,60,1,10,0.01\n" for x in rows)
+        lines = (f"{x},gmab,premium,100,90,60,1,10,0.01\n" for x in rows)
         (tmp_path / f"{name}.csv").write_text(header + "".join(lines))
     tables = '[policy_file]\nfile = "own.csv"\n[portfolio.behaviour]\ntype = "lapses"\nrates = 0.07'
     (tmp_path / "job.toml").write_text(JOB.partition("[contract]")[0] + tables)
