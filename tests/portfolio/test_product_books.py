@@ -257,10 +257,10 @@ def test_a_job_reads_funds_by_name_and_a_second_life_where_there_is_one(tmp_path
         premium = 100
         term = 5
         account = { total = ["growth", "income"] }
-        fund = { type = "allocation", shares = { shares = ["growth", "income"] }, funds = [[1], [1]] }
+        fund = { shares = { shares = ["growth", "income"] }, funds = [[1], [1]] }
         life.column = "spouse"
         life.choose."" = { age = 60 }
-        life.choose."*" = { type = "joint-life", first = { age = 60 }, second.age.column = "spouse" }
+        life.choose."*" = { first = { age = 60 }, second.age.column = "spouse" }
     """)  # noqa: E501
     rows = pd.DataFrame(
         {

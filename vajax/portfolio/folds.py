@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from vajax.results.tails import standard_error
+
 FOLDS = 16
 _RIDGE = 1e-3
 #: A control with less variance is only rounding, and has no zero mean to rely on.
@@ -24,23 +26,41 @@ class Folds:
 
     count: int
     run: int
-    #: With controls, each antithetic pair's weight in each fold.
-    weights: np.ndarray | None = None
+    #: The scenarios in one independent draw; None if only whole runs are independent.
+    group_size: int | None
+    #: Any controls [pairs, controls], and then each antithetic pair's weight in each fold.
+    controls: Any = None
+    weights: Any = None
 
-    @classmethod
-    def of(cls, count: int, run: int, controls: np.ndarray | None) -> "Folds":
+    def fitted(self, controls: np.ndarray) -> "Folds":
         """`controls` are [controls, pairs], and are left out if there are too few pairs to fit."""
-        plain = cls(count, run)
-        if controls is None:
-            return plain
+        count = self.count
         controls = controls[:, : count // 2].T
         controls = controls[:, np.isfinite(controls).all(axis=0)]
         controls = controls[:, controls.var(axis=0) > _LEAST_VARIANCE]
         if not 0 < _PAIRS_FOR_A_CONTROL * controls.shape[1] <= len(controls):
-            return plain
-        weights = plain.plain(np.arange(0, count, 2))
+            return self
+        weights = self.plain(np.arange(0, count, 2))
         fitted = np.stack([_fitted(controls, own > 0) for own in weights.T], axis=1)
-        return cls(count, run, _honest(weights - fitted, plain.sizes))
+        weights = _honest(weights - fitted, self.sizes)
+        return dataclasses.replace(self, controls=controls, weights=weights)
+
+    @property
+    def is_plain(self) -> bool:
+        return self.group_size is not None and self.controls is None
+
+    def error(self, values: np.ndarray) -> float:
+        """Of the mean of a figure by scenario. Independent draws tell it more surely than folds."""
+        if self.group_size is None:
+            return float(mean_and_error(values @ self.controlled(np.arange(self.count)), self.sizes)[1])
+        if self.controls is None:
+            return float(standard_error(values, self.group_size))
+        pairs, controls = values.reshape(-1, 2).mean(axis=1), self.controls - self.controls.mean(0)
+        pull = np.linalg.solve(_scatter(controls), controls.T)
+        leverage = (controls * pull.T).sum(axis=1) + 1 / len(pairs)
+        # Each pair's miss, had it been left out of the fit.
+        misses = (pairs - pairs.mean() - controls @ (pull @ pairs)) / np.maximum(1 - leverage, _RIDGE)
+        return float(np.linalg.norm(self.weights.sum(axis=1) * misses) / len(pairs))
 
     @property
     def sizes(self) -> np.ndarray:
@@ -82,9 +102,12 @@ def gaps(sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 def _fitted(controls: np.ndarray, is_in: np.ndarray) -> np.ndarray:
     """The weights on other pairs that give the controls' best fit, summed over one fold."""
     others = (controls - controls[~is_in].mean(axis=0)) * ~is_in[:, None]
-    scatter = others.T @ others
-    scatter += np.diag(_RIDGE * scatter.diagonal() + _LEAST_VARIANCE)
-    return others @ np.linalg.solve(scatter, controls[is_in].sum(axis=0))
+    return others @ np.linalg.solve(_scatter(others), controls[is_in].sum(axis=0))
+
+
+def _scatter(centred: np.ndarray) -> np.ndarray:
+    scatter = centred.T @ centred
+    return scatter + np.diag(_RIDGE * scatter.diagonal() + _LEAST_VARIANCE)
 
 
 def _honest(weights: np.ndarray, sizes: np.ndarray) -> np.ndarray:

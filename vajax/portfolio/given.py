@@ -28,7 +28,7 @@ from vajax.scenarios.valuing import path_blocks, warn_of_contract
 class Given:
     """They hold no model, and so give no Greeks of the market and no control variates."""
 
-    is_plain, has_gamma = True, False
+    has_gamma = False
 
     def __init__(
         self, policies: Policies, scenarios: Scenarios, funds: tuple[SharedFunds, ...]
@@ -36,7 +36,7 @@ class Given:
         require_count("the number of scenarios", scenarios.count, 2 * FOLDS, 10**8)
         self._given, self._funds = (policies, scenarios), funds
         self.count, self.group_size = scenarios.count, scenarios.group_size
-        self.folds = Folds(self.count, batch_size(self.count))
+        self.folds = Folds(self.count, batch_size(self.count), self.group_size)
         kept, room, digest = [], MOST_BYTES_KEPT, hashlib.sha256()
         for slab in self._slabs():
             room -= size_of(slab)

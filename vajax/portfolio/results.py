@@ -113,11 +113,10 @@ def collected(valuer: Valuer, chunks: Iterable[Figures]) -> BookValuation:
     errors = {name: np.linalg.norm(x, axis=1) for name, x in spreads.items()}
     totals = {x: (means[x].sum(), np.linalg.norm(spreads[x].sum(axis=0))) for x in means}
     losses = Losses(by_scenario, valuer.scenarios.group_size)
-    if valuer.scenarios.is_plain:
-        # Independent draws give a surer error than folds do.
+    totals["value"] = totals["value"][0], valuer.scenarios.folds.error(by_scenario)
+    if valuer.scenarios.folds.is_plain:
         draws = len(by_scenario) / valuer.scenarios.group_size
         errors["value"] = np.sqrt(np.maximum(scatter, 0) / (draws * (draws - 1)))
-        totals["value"] = totals["value"][0], losses.mean().stderr
     policies = {"id": book.id, "row": book.row, "product": book.product, "count": book.count}
     for name, values in means.items():
         policies |= {name: values, _error_of(name): errors[name]}

@@ -84,9 +84,11 @@ class Simulated:
             if engine.control_variates:
                 made = made or self._simulate(number, 0)[0]
                 controls.append(np.asarray(hedges(made.paths, market, last_month)))
-        run = spans[0].size * job.block_size if engine.sobol else self._batch
-        self.folds = Folds.of(self.count, run, np.hstack(controls) if controls else None)
-        self.is_plain = not engine.sobol and self.folds.weights is None
+        self.folds = Folds(self.count, self._batch, self.group_size)
+        if engine.sobol:
+            self.folds = Folds(self.count, spans[0].size * job.block_size, None)
+        if controls:
+            self.folds = self.folds.fitted(np.hstack(controls))
 
     def __iter__(self) -> Iterator[Slab]:
         for number in self._numbers:

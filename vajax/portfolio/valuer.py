@@ -29,7 +29,7 @@ from vajax.portfolio.sweep import Product
 from vajax.results.records import described
 from vajax.scenarios.sets import Scenarios
 
-BLOCK, BLOCKS_IN_CHUNK = 32, 8
+BLOCK = int(__import__("os").environ.get("B", 32)); BLOCKS_IN_CHUNK = 256 // BLOCK
 
 
 class Chunk(NamedTuple):
