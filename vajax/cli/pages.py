@@ -110,7 +110,8 @@ def write_value(pages: Pages, job: Job, valued: Valued) -> None:
             results = [results[0], flows, *results[1:]]
             inputs["cash flows"] = f"simulated by {on_one_line(engine)}"
         except InputError as error:
-            inputs["cash flows"] = f"not given, since they need a simulation: {explained(error)}"
+            reason = explained(error).partition(". Use ")[0]
+            inputs["cash flows"] = f"not given, since they need a simulation: {reason}"
     pages.write(f"Valuation of {job.files[0].name}", results, report, **inputs)
 
 
