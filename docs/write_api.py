@@ -20,6 +20,7 @@ GROUPS = {
     "scenarios": "Scenarios",
     "hedging": "Hedging",
     "portfolio": "Portfolios",
+    "reserves": "Reserves",
     "month_end": "Month end",
     "io": "Files",
     "plot": "Plots",
@@ -41,11 +42,13 @@ RESULTS = {
     "LocalVolFit": "*",
     "Losses": "* mean value_at_risk cte",
     "Paths": "times index discount volatility_state rate_factors others",
-    "Scenarios": "* blocks",
+    "Reserve": "* cte",
+    "Scenarios": "* blocks indices",
     "Solution": "*",
     "Table": "names rows",
     "Valuation": "*",
     "VolSurface": "* rmse vol forward",
+    "WealthRatios": "* missed",
 }
 #: The methods that are kept for good, of classes that users make. Subclasses have them too.
 METHODS = {

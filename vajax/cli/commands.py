@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from vajax.checks.errors import InputError
-from vajax.cli import explain, hedge, inspect, portfolio, risk, scenarios, stress
+from vajax.cli import explain, hedge, inspect, portfolio, reserve, risk, scenarios, stress
 from vajax.cli.common import AsJson, JobFile, finish, options_under, plain_messages, working
 from vajax.cli.display import console, show_calibration, show_solution, show_value
 from vajax.cli.example import EXAMPLE, write_example
@@ -98,18 +98,24 @@ def value(
         Path | None,
         typer.Option("--scenarios", metavar="FILE", help="Value on this file, not by a model."),
     ] = None,
+    book: scenarios.BookFile = None,
     report_files: ReportFiles = None,
 ) -> None:
     """Value a job's contract, calibrating first if it has quotes."""
     with plain_messages() as warned:
         if engine is not None and on is not None:
             raise InputError("--engine and --scenarios each say how to value: give one.")
+        if book is not None and on is None:
+            raise InputError(
+                "--book needs --scenarios. To use the job's market, run vajax portfolio."
+            )
         job = read_job(path, engine=engine)
         pages = Pages(report_files, warned, [*job.files, on])
         with options_under("scenario_file"):
             given = None if on is None else read_scenarios(on, **job.settings["scenario_file"])
+        held = None if book is None or given is None else scenarios.book_on(job, book, given)
         with working(), naming(path):
-            valued = value_report(job) if given is None else scenario_value_report(job, given)
+            valued = value_report(job) if given is None else scenario_value_report(job, given, held)
         write_value(pages, job, valued)
     finish(valued.report, as_json, lambda report: show_value(report, job.contract))
 
@@ -163,6 +169,7 @@ app.command()(inspect.inspect)
 app.command()(scenarios.scenarios)
 app.command()(scenarios.check)
 app.command()(hedge.hedge)
+app.command()(reserve.reserve)
 app.command()(portfolio.portfolio)
 app.command()(stress.stress)
 app.command()(explain.explain)

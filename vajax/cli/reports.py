@@ -8,7 +8,7 @@ import numpy as np
 from vajax.calibration.markets.fit import Calibration
 from vajax.calibration.smiles.local_vol import LocalVolFit
 from vajax.checks.errors import InputError
-from vajax.cli.assumed import assumed
+from vajax.cli.assumed import assumed, holders, mortality
 from vajax.contracts.annuities.annuity import Policy
 from vajax.contracts.contract import Contract
 from vajax.engines.results import Greeks, Valuation
@@ -52,12 +52,26 @@ def contract_of(job: Job) -> Contract:
     return job.contract
 
 
-def scenario_value_report(job: Job, scenarios: Scenarios) -> Valued:
-    """The contract's value on given scenarios, which hold no model to give Greeks."""
-    contract = contract_of(job)
-    background = {"assumed": assumed(contract, scenarios.info.get("dividend_yield")), "notes": []}
-    valuation = price_on(contract, scenarios)
+def scenario_value_report(job: Job, scenarios: Scenarios, book: Any = None) -> Valued:
+    """A book's value, or else the contract's, on scenarios, which hold no model to give Greeks."""
+    contract = contract_of(job) if book is None else book.as_contract()
+    valuation, background = price_on(contract, scenarios), assumed_on(job, scenarios, book)
     return Valued(_valuation(valuation, contract) | background, [valuation], None)
+
+
+def assumed_on(job: Job, scenarios: Scenarios, book: Any) -> Report:
+    """What is assumed of the book, or else of the job's contract, on scenarios."""
+    paid = scenarios.info.get("dividend_yield")
+    if book is None:
+        return {"assumed": assumed(contract_of(job), paid), "notes": []}
+    words = {"book": f"{len(book):,} rows, which stand for {book.count.sum():,.10g} policies"}
+    if "products" not in job.settings["policy_file"]:
+        terms = job.settings["portfolio"]["assumptions"]
+        tables = (terms.mortality_of(sex) for sex in ("male", "female"))
+        words["mortality"] = "; ".join(dict.fromkeys(mortality(x) for x in tables if x is not None))
+        words |= holders(terms, paid)
+    notes = [f"Row {bad.row} is left out: {bad.cause}" for bad in book.skipped]
+    return {"assumed": words, "notes": notes}
 
 
 def value_report(job: Job) -> Valued:

@@ -42,6 +42,7 @@ from vajax.models.quotes.volatilities import SwaptionQuotes, VolQuotes
 from vajax.month_end.explain import explain
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.inputs import PATHS
+from vajax.reserves.reserve import reserve_options
 from vajax.scenarios.generator import generate_scenarios
 from vajax.valuation.cautions import years_left
 from vajax.valuation.verbs import choose_engine
@@ -51,6 +52,7 @@ _WORKFLOWS: dict[str, Callable[..., Any]] = {
     "scenarios": generate_scenarios,
     "scenario_file": read_scenarios,
     "hedge": backtest,
+    "reserve": reserve_options,
     "policy_file": read_policies,
     "explain": explain,
 }
