@@ -12,6 +12,7 @@ from vajax.cli.assumed import holders, mortality
 from vajax.cli.common import AsJson, finish, options_under, plain_messages, progress_bar, working
 from vajax.cli.display import console, show_preamble, show_table
 from vajax.cli.outputs import output_folder
+from vajax.cli.pages import Pages, ReportFiles
 from vajax.cli.reports import Report, fitted
 from vajax.io.books.policies import read_policies
 from vajax.io.books.portfolio_writer import FORMATS, file_names, require_room, write_portfolio
@@ -20,9 +21,9 @@ from vajax.io.jobs.notes import extrapolations
 from vajax.io.tables.text import naming
 from vajax.portfolio.checkpoints import Checkpoints
 from vajax.portfolio.inputs import checked_valuer
-from vajax.portfolio.product_valuer import AnyValuer, ProductValuer
 from vajax.portfolio.results import CTE_NOTE, BookValuation
 from vajax.portfolio.runner import Place, run
+from vajax.portfolio.valuer import Valuer
 
 
 def portfolio(
@@ -48,12 +49,14 @@ def portfolio(
         bool, typer.Option("--fresh", help="Discard checkpoints that other inputs left in DIR.")
     ] = False,
     as_json: AsJson = False,
+    report_files: ReportFiles = None,
 ) -> None:
     """Value a book of policies, with Greeks for each. Run it again to resume."""
-    with plain_messages():
+    with plain_messages() as warned:
         require_choice("--format", format, FORMATS)
         place, job = Place(None, workers, scheduler), read_job(path)
         out = output_folder("--out", out)
+        pages = Pages(report_files, warned, [policies, *job.files], [out / "policies.xlsx"])
         greeks, options = "greeks" in job.outputs and not no_greeks, {**job.settings["policy_file"]}
         skip_bad = options.pop("skip_bad", False) or skip_bad
         with working():
@@ -81,11 +84,12 @@ def portfolio(
             result = run(valuer, place, saved, advance)
         with working():
             report = write_portfolio(result, out, format) | {"folder": str(out)} | background
+        pages.write(f"Valuation of {policies.name}", result, report, Market=market)
     finish(report, as_json, lambda report: _show(report, result))
 
 
-def _assumed(valuer: AnyValuer) -> dict[str, str]:
-    if isinstance(valuer, ProductValuer):
+def _assumed(valuer: Valuer) -> dict[str, str]:
+    if valuer.assumptions is None:
         return dict.fromkeys(("mortality", "lapses", "dividends"), "as each product says")
     terms, sexes = valuer.assumptions, np.unique(valuer.book.sex).tolist()
     tables = {sex or "other": mortality(terms.mortality_of(sex)) for sex in sexes}
@@ -95,9 +99,9 @@ def _assumed(valuer: AnyValuer) -> dict[str, str]:
     return {"mortality": words} | holders(terms, float(valuer.market.dividend_yield))
 
 
-def _notes(valuer: AnyValuer) -> list[str]:
+def _notes(valuer: Valuer) -> list[str]:
     """What is extrapolated for the longest policy, and for the oldest life of each sex."""
-    if isinstance(valuer, ProductValuer):
+    if valuer.assumptions is None:
         groups = valuer.policies.groups.items()
         return [
             f"{name}: {x}"
