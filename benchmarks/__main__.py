@@ -27,6 +27,7 @@ JOBS = {
     "large_book": "portfolio",
     "product_book": "products",
     "ten_stresses": "stresses",
+    "explain_month": "month_end",
     "ar_arch": "mortality",
     "readers": "readers",
 }

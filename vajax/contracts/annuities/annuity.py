@@ -150,7 +150,8 @@ class VariableAnnuity(Terms, Policy, metaclass=_ByDates):
     `term` and `duration` have no derivative, and only `MonteCarlo` takes them traced.
 
     With `settles_when_empty`, an account that runs out ends all fees, lapses, premiums, death
-    benefits and growth of the bases, and a withdrawal benefit then pays its whole allowance.
+    benefits and growth of the bases, and a withdrawal benefit then pays its whole allowance. A
+    `market_risk_benefit` makes the value that of US GAAP.
     """
 
     @property
