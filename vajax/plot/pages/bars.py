@@ -1,5 +1,6 @@
 """Named amounts as bars that lie on their side, so that long names fit a narrow page."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -56,7 +57,7 @@ def _largest(amounts: np.ndarray) -> np.ndarray:
 
 
 def _height(bars: int) -> float:
-    return 1.3 + 0.27 * bars
+    return 1.3 + 0.29 * bars
 
 
 def _draw_bars(ax: Any, amounts: np.ndarray, starts: np.ndarray) -> None:
@@ -70,7 +71,8 @@ def _label(ax: Any, names: Sequence[str], amounts: np.ndarray, across: str) -> N
     """Names on the left and amounts on the right, where no bar can cover them."""
     rows, largest = range(len(names)), np.nan_to_num(np.abs(amounts), posinf=0).max()
     places = int(np.clip(3 - np.floor(np.log10(largest or 1e3)), 0, 10))
-    ax.set_yticks(rows, [brief(name, 22) for name in names], parse_math=False, size=9)
+    labels = [textwrap.fill(brief(name, 34), 24) for name in names]
+    ax.set_yticks(rows, labels, parse_math=False, size=9, linespacing=0.9)
     right = ax.secondary_yaxis("right")
     right.set_yticks(rows, [f"{x:z,.{places}f}" for x in amounts], size=9)
     right.spines[:].set_visible(False)

@@ -8,10 +8,11 @@ from vajax.plot.pages.values import ERRORS
 from vajax.results.figures import decimals, with_error
 from vajax.results.table import Table
 
-_ERRORS = f"{ERRORS} Values here may differ from those of a separate valuation by about that error."
+_ERRORS = f"{ERRORS} A separate valuation may differ from the values here by sampling noise."
 _CAUSES = {
     "time": "Time is the effect of ageing, and of the cash flows that were expected on the way.",
     "exits": "Exits are the deaths and lapses beyond or short of those expected.",
+    "policy data": "Policy data are accounts and terms that are not what they should have become.",
 }
 
 
@@ -67,6 +68,8 @@ def _explanation(result: Table, title: str) -> Section:
         *(_CAUSES[name] for name in names if name in _CAUSES),
         _ERRORS * bool(errors.any()),
     ]
+    if "unexplained" in names and errors[names.index("unexplained")]:
+        words.append("An unexplained gap that is within such noise is shared among the causes.")
     moved = [i for i, name in enumerate(names) if changes[i] or name == "unexplained"] or [0]
     steps = [names[i] for i in moved], changes[moved]
     parts: list[Part] = [

@@ -43,7 +43,7 @@ def page(title: str, sections: Sequence[Section], workbook_name: str) -> bytes:
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{_safe(title)}</title><style>{style}</style></head>",
         f"<body><h1>{_safe(title)}</h1>",
-        *(_html(x.summary) for x in sections if x.summary),
+        *dict.fromkeys(_html(x.summary) for x in sections if x.summary),
         f'<nav>{" ".join(links)} <a class="excel" download="{_safe(workbook_name)}" '
         f'href="{_address(_EXCEL, workbook(title, sections))}">Tables for Excel</a></nav>',
     ]
