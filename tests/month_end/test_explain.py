@@ -105,12 +105,13 @@ def test_only_a_gap_that_is_noise_goes_back_to_its_cause():
 def test_a_market_risk_benefit_is_claims_less_a_share_of_fees_at_a_spread():
     engine, rich = vx.MonteCarlo(4096), replace(POLICY, fee=0.15)
     issued = vx.lock_fee_ratio(rich, OLD, engine, own_credit=0.03)
-    # To the insurer, a spread is one more way for the policy to end.
+    # To the insurer, a spread is one more way for the policy to end. But those who die in a month
+    # still pay its fee.
     ending = replace(rich, life=vx.Life(80, vx.Loaded(vx.Makeham(), addition=0.03)))
     exact, simulated = vx.price(ending, OLD).parts, vx.price(issued, OLD, engine)
     ratio = issued.market_risk_benefit.fee_ratio
     assert simulated.value == approx(0, abs=1e-9)
-    for name, share in (("gmab", 1), ("fees", ratio)):
+    for name, share in (("gmab", 1), ("fees", ratio * np.exp(-0.03 / 12))):
         error = simulated.parts_stderr[name]
         assert_within_errors(simulated.parts[name], error, share * exact[name], absolute=1e-6)
     assert vx.lock_fee_ratio(POLICY, OLD, engine).market_risk_benefit.fee_ratio == 1
@@ -133,7 +134,8 @@ def months():
 def test_the_command_explains_a_book_with_exits_and_new_business(months):
     before, (book, market), engine = months
     paths = [str(EXAMPLES / f"{name}.toml") for name in ("december", "january")]
-    ran = CliRunner().invoke(commands.app, ["explain", *paths, "--json"], catch_exceptions=False)
+    words = ["explain", *paths, "--order", "rates, equity", "--json"]
+    ran = CliRunner().invoke(commands.app, words, catch_exceptions=False)
     report = json.loads(ran.stdout)
     found, lines = report["causes"]["change"], report["us-gaap"]["change"]
     total = value(book, market, engine) - value(*before, engine)
@@ -142,7 +144,7 @@ def test_the_command_explains_a_book_with_exits_and_new_business(months):
     assert sum(lines.values()) == approx(2 * total)
     # A month's fees, on accounts that fell by 4%.
     at_start = 400 * 131200 * 0.82 + 250 * 178300 * 0.95 + 600 * 91200 * 0.71 + 5 * 231900 * 0.85
-    assert lines["fees collected"] == approx(0.02 * 31 / 365 * 0.97 * at_start, rel=0.015)
+    assert lines["fees collected"] == approx(0.02 / 12 * 0.965 * at_start, rel=0.01)
     assert found["own credit"] < 0 < min(found[x] for x in ("equity", "rates", "volatility"))
     new = vx.price(book.policy(3), market, engine)
     errors = np.hypot(30 * new.stderr, report["causes"]["stderr"]["new business"])
