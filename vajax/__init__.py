@@ -122,13 +122,16 @@ from vajax.portfolio.book import Book
 from vajax.portfolio.results import BookValuation
 from vajax.portfolio.runner import value_portfolio
 from vajax.portfolio.screening import BadRows
+from vajax.reserves.reserve import Reserve, reserve
 from vajax.results.records import VERSION as _VERSION
 from vajax.results.table import Table
 from vajax.results.tails import Losses
+from vajax.scenarios.academy import AcademyEquity
 from vajax.scenarios.consistency import Consistency, check_scenarios
 from vajax.scenarios.generator import PriceIndex, generate_scenarios
 from vajax.scenarios.sets import Scenarios
 from vajax.scenarios.valuing import losses, price_on
+from vajax.scenarios.wealth import WealthRatios, wealth_ratios
 from vajax.valuation.cash_flows import CashFlows, cash_flows
 from vajax.valuation.fee import fair_fee
 from vajax.valuation.implied import implied_vol
@@ -151,6 +154,7 @@ __all__ = [
     "GMMB",
     "GMWB",
     "PDE",
+    "AcademyEquity",
     "Allocation",
     "Assumptions",
     "Backtest",
@@ -240,6 +244,7 @@ __all__ = [
     "Put",
     "Ratchet",
     "RecurringPremium",
+    "Reserve",
     "Rider",
     "RiskPremia",
     "RollUp",
@@ -259,6 +264,7 @@ __all__ = [
     "VolQuotes",
     "VolSurface",
     "VolatilityTarget",
+    "WealthRatios",
     "WithJumps",
     "YieldCurve",
     "backtest",
@@ -297,12 +303,14 @@ __all__ = [
     "read_vol_history",
     "read_vol_quotes",
     "register",
+    "reserve",
     "risk",
     "roll_forward",
     "save_market",
     "solve",
     "stress",
     "value_portfolio",
+    "wealth_ratios",
     "write_portfolio",
     "write_report",
     "write_scenarios",
