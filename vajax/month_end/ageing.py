@@ -187,8 +187,8 @@ def _unrecorded(policy: Any, later: Any, end: State) -> tuple[Array, Array]:
         if own_rules(rider) is not None:
             is_lost |= _differ(*states, but=("restarted", "is_fixed", "taken", "room"))
     if policy.withdrawals is not None or policy.withdrawal_rider is not None:
-        pairs = ((x.riders, x.sales) for x in (end, again))
-        forgets = _differ(*pairs, but=("restarted", "is_fixed", "rate"))
+        ours, theirs = ((x.riders, x.sales) for x in (end, again))
+        forgets = _differ(ours, theirs, but=("restarted", "is_fixed", "rate"))
     if (plan := policy.starting_ages) is not None:
         first, last = (plan.ages > x.life.age - date_tolerance() for x in (policy, later))
         is_lost |= (first & ~last & (plan.shares > 0)).any()

@@ -89,7 +89,7 @@ class Line(NamedTuple):
         for i, moves in enumerate(self.moves.values()):
             for place, move in moves.items():
                 leaves[place] = leaves[place] + shares[i] * move
-        return layout.unflatten(leaves)
+        return jax.tree.unflatten(layout, leaves)
 
     def after(self, causes: Collection[str]) -> Inputs:
         """With the whole of these causes, and none of the others."""
@@ -107,7 +107,7 @@ def gaps(one: PyTree, other: PyTree, is_strict: bool = True) -> dict[int, np.nda
         jax.tree.flatten_with_path(one),
         jax.tree.flatten(other),
     )
-    if layout != other_layout:
+    if layout != other_layout:  # type: ignore[operator]
         return None
     found = {}
     for place, ((path, x), y) in enumerate(zip(ours, theirs, strict=True)):

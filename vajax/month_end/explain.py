@@ -1,18 +1,14 @@
 """`explain`: the change in value between two dates, by cause."""
 
-import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from vajax.checks.arguments import require_choice
 from vajax.checks.errors import InputError
 from vajax.contracts.annuities.annuity import Policy
-from vajax.contracts.annuities.many import Policies, as_contract, policies_in
-from vajax.contracts.contract import Contract
+from vajax.contracts.annuities.many import as_contract, policies_in
 from vajax.engines.engine import Engine
 from vajax.engines.monte_carlo import MonteCarlo
 from vajax.kernels.tracing import replace
@@ -20,11 +16,11 @@ from vajax.models.curves.curve import YieldCurve
 from vajax.models.market import Market
 from vajax.month_end.causes import CAUSES, Inputs, Line, gaps
 from vajax.month_end.history import History, levels_in, tenors_of, zero_rates_at
-from vajax.month_end.integrals import attributed, integrals
 from vajax.month_end.market_risk_benefits import gaap_lines, own_credit
-from vajax.month_end.matching import Course, Pair, course_of, ids_in, pairs_of, years_between
+from vajax.month_end.matching import Course, course_of, ids_in, pairs_of, years_between
 from vajax.month_end.paired import Batches, checked
-from vajax.month_end.rows import Subject, as_group, as_policy, checked_subject, shared, single
+from vajax.month_end.rows import Subject, checked_subject, shared
+from vajax.month_end.walk import Walk
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.product_book import ProductBook
 from vajax.results.table import Table
@@ -116,7 +112,7 @@ def explanation(
         for name in ("opening", "unmoved")
     )
     line, survivors = _line(courses, market, later)
-    walk = _Walk(engine, old, pairs, [opening, unmoved, line.start, line.at(np.ones(len(CAUSES)))])
+    walk = Walk(engine, old, pairs, [opening, unmoved, line.start, line.at(np.ones(len(CAUSES)))])
     first, actual = walk.to(opening, [x.before.count for x in pairs]), [x.actual for x in courses]
     batches = walk.batches
     changes["time"] = walk.to(unmoved, [x.expected for x in courses])
@@ -143,76 +139,6 @@ def explanation(
     rate = np.mean(histories[-1].zero_rates[[0, -1], 0]) + own_credit(x.before for x in pairs)
     interest = np.expm1(rate * years)
     return Explanation(batches, first, closing, changes, flows, interest, all(is_benefit))
-
-
-@dataclasses.dataclass
-class _Walk:
-    """Valuations one after another, in shapes that share their compiled code."""
-
-    engine: Engine
-    subject: Policy | ProductBook
-    pairs: list[Pair]
-    examples: list[Inputs]
-    #: Where it stands: the inputs, and the batches, the contract's price and the value there.
-    place: Any = None
-    batches: Any = None
-    priced: Any = None
-    value: Any = 0.0
-
-    def to(self, inputs: Inputs, counts: list[np.ndarray]) -> np.ndarray:
-        """The change in value on moving there."""
-        place = inputs, () if isinstance(self.subject, Policy) else counts
-        if gaps(self.place, place) != {}:
-            given = self._contract(inputs, counts)
-            self.place, self.batches = place, Batches.of(self.engine, *given)
-            self.priced = np.asarray(self.batches.values(*given))
-        earlier, self.value = self.value, self._scale(counts) * self.priced
-        return self.value - earlier
-
-    def along(self, line: Line, counts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """Each cause's integral on moving along the line, and what they leave of the change."""
-        self._require_gradient(line.start, line.at(np.ones(len(line.moves))), counts=counts)
-        start, ones = self.batches, np.ones(len(line.moves))
-        change = self.to(line.at(ones) if line.jumps else line.end, counts)
-        effects = self._scale(counts) * integrals(
-            start, self.batches, lambda x: self._contract(line.at(x), counts), len(ones)
-        )
-        return attributed(change, effects, start)
-
-    def _require_gradient(self, *ends: Inputs, counts: list[np.ndarray]) -> None:
-        reasons = [self._contract(x, counts)[0].why_not_differentiable() for x in ends]
-        if any(x.fund is not None and x.fund.jump_dates for x in ends[0].policies):
-            reasons.append("A gradient would miss a part of the jump in this step credit.")
-        if getattr(self.engine, "uncorrelated_control", False):
-            reasons.append("The gradient is not taken with `uncorrelated_control`.")
-        for reason in filter(None, reasons):
-            raise InputError(f"{reason} Or explain the change in steps, with order=[].")
-
-    def _scale(self, counts: list[np.ndarray]) -> float:
-        return float(counts[0][0]) if isinstance(self.subject, Policy) else 1.0
-
-    def _contract(self, inputs: Inputs, counts: list[np.ndarray]) -> tuple[Contract, Market]:
-        market = single(inputs.market)
-        if isinstance(self.subject, Policy):
-            return as_policy(inputs.policies[0]), market
-        by_row = {
-            path
-            for example in self.examples
-            for path, x in jax.tree.leaves_with_path(example.policies)
-            if eqx.is_array(x) and len(x) > 1
-        }
-
-        def widened(path: Any, x: Any) -> Any:
-            is_narrow = path in by_row and len(x) == 1
-            return x.repeat(len(counts[path[0].idx]), axis=0) if is_narrow else x
-
-        policies, groups = jax.tree.map_with_path(widened, inputs.policies), {}
-        for i, (pair, policy, count) in enumerate(zip(self.pairs, policies, counts, strict=True)):
-            left = int(np.ceil(np.max(policy.term - policy.duration) - 1e-9))
-            groups[str(i)] = as_group(
-                policy, count, max(self.subject.groups[pair.group].years, left)
-            )
-        return Policies(groups), market
 
 
 def _line(courses: list[Course], market: Market, later: Market) -> tuple[Line, Inputs]:

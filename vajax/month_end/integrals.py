@@ -90,7 +90,7 @@ def _slopes_block(given: tuple[SimulationJob, Array, dict], number: Array) -> tu
     leaves, layout = jax.tree.flatten(job)
 
     def value(moved: dict[int, Array]) -> tuple[Array, Array]:
-        own = layout.unflatten([moved.get(i, x) for i, x in enumerate(leaves)])
+        own = jax.tree.unflatten(layout, [moved.get(i, x) for i, x in enumerate(leaves)])
         means = price_block(own, number)[0].mean
         return weights[0] @ means, weights[1] @ means
 

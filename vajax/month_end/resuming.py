@@ -74,7 +74,8 @@ def own_levels(policy: Any, levels: Array) -> Array:
 
 
 def _rider(rider: Any, state: Any, funded: Any, passed: Array) -> Any:
-    if "start" in overrides(type(rider)):
+    kind: Any = type(rider)
+    if "start" in overrides(kind):
         return rider
     if isinstance(rider, GMWB):
         rider, state = replace(rider, yearly_amount=state.yearly), state.base

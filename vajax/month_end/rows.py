@@ -4,12 +4,12 @@ Every array has a leading axis: of rows, or of length 1 for a number that all ro
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from vajax.checks.errors import InputError
@@ -35,7 +35,7 @@ class Rows(NamedTuple):
     """Policies of one shape, and their positions in the book."""
 
     policy: Any
-    count: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
     places: np.ndarray
 
     def take(self, rows: np.ndarray) -> "Rows":
@@ -76,7 +76,9 @@ def rows_of(subject: Policy | ProductBook) -> dict[str, Rows]:
     for name, group in subject.as_contract().groups.items():
         leaves, layout = jax.tree.flatten(group.policy)
         pairs = zip(leaves, group.by_row, strict=True)
-        policy = layout.unflatten([np.asarray(x) if own else shared(x) for x, own in pairs])
+        policy = jax.tree.unflatten(
+            layout, [np.asarray(x) if own else shared(x) for x, own in pairs]
+        )
         policy = replace(policy, term=group.dates[:, 0], duration=group.dates[:, 1])
         rows[name] = Rows(policy, np.asarray(group.count), np.flatnonzero(subject.group == name))
     return rows
@@ -87,7 +89,7 @@ def as_policy(policy: Any) -> Policy:
     own = alone(single(policy))
     if not isinstance(own.fund, CreditedAccount):
         return own
-    terms = {x.name: getattr(own, x.name, None) for x in dataclasses.fields(IndexedAnnuity)}
+    terms: Any = {x.name: getattr(own, x.name, None) for x in dataclasses.fields(IndexedAnnuity)}
     credit: dict[str, Any] = {"crediting": own.fund.crediting, "interim": own.fund.interim}
     return IndexedAnnuity(**terms | credit)
 
@@ -97,7 +99,7 @@ def as_group(policy: Any, count: np.ndarray, years: int) -> Group:
     leaves, layout = jax.tree.flatten(replace(policy, term=None, duration=None))
     by_row = tuple(map(_is_by_row, leaves))
     leaves = [x if own else single(x) for x, own in zip(leaves, by_row, strict=True)]
-    return Group(layout.unflatten(leaves), count, dates, by_row, years)  # type: ignore[arg-type]
+    return Group(jax.tree.unflatten(layout, leaves), count, dates, by_row, years)  # type: ignore[arg-type]
 
 
 def shared(tree: PyTree) -> PyTree:
@@ -131,14 +133,13 @@ def _mapped(function: Callable[..., PyTree], rows: PyTree, common: Sequence[Any]
     leaves, layout = jax.tree.flatten(rows)
     size = max(len(x) for x in leaves if eqx.is_array(x))
 
-    @functools.partial(eqx.filter_vmap, axis_size=size)
     def one(row: Any) -> PyTree:
-        own = [x[row % len(x) if len(x) > 1 else 0] if eqx.is_array(x) else x for x in leaves]
+        own = [x[row if len(x) > 1 else 0] if eqx.is_array(x) else x for x in leaves]
         positions = {id(x): i for i, x in enumerate(own)}
-        result = function(layout.unflatten(own), *common)
+        result = function(jax.tree.unflatten(layout, own), *common)
         return jax.tree.map(lambda x: positions.get(id(x), x), result)
 
-    return one(jax.numpy.arange(size))
+    return eqx.filter_vmap(one)(jnp.arange(size))
 
 
 def _is_by_row(leaf: Any) -> bool:
