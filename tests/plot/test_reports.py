@@ -243,13 +243,14 @@ def test_a_scenario_chart_has_a_title_and_labels_and_its_legend_is_off_the_data(
     tmp_path, monkeypatch
 ):
     values = 1 + 0.001 * np.arange(3)[:, None] * np.arange(60)
-    names = "index", "deflator", "zero_1y"
+    names = "index", "deflator", "zero_1y", "index_corporate"
     made = vx.Scenarios(np.arange(3.0), 60, names, {}, lambda x: iter([dict.fromkeys(x, values)]))
     figures, save = [], Figure.savefig
     monkeypatch.setattr(Figure, "savefig", lambda x, *a, **k: (figures.append(x), save(x, *a, **k)))
     report = written(tmp_path, vx.check_scenarios(made, MARKET))
     assert "FAILED" in report.text
     assert "1-year zero rate" in [figure.get_suptitle() for figure in figures]
+    assert figures[-1].axes[0].get_ylabel() == "index corporate (index points)"
     for figure in figures:
         figure.draw_without_rendering()
         (ax,), (legend,) = figure.axes, figure.legends

@@ -22,6 +22,7 @@ from vajax.io.jobs.job import read_job
 from vajax.io.jobs.registry import ENGINES
 from vajax.io.jobs.saved_market import save_market
 from vajax.io.scenarios.reader import read_scenarios
+from vajax.io.scenarios.writer import record_path
 from vajax.io.tables.text import naming
 from vajax.results.records import VERSION
 
@@ -110,7 +111,9 @@ def value(
                 "--book needs --scenarios. To use the job's market, run vajax portfolio."
             )
         job = read_job(path, engine=engine)
-        pages = Pages(report_files, warned, [*job.files, on])
+        pages = Pages(
+            report_files, warned, [*job.files, on, record_path(on) if on and on.name else None]
+        )
         with options_under("scenario_file"):
             given = None if on is None else read_scenarios(on, **job.settings["scenario_file"])
         held = None if book is None or given is None else scenarios.book_on(job, book, given)

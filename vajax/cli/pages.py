@@ -50,6 +50,9 @@ class Pages:
         any_ending: bool = False,
     ) -> None:
         files, outputs = [*dict.fromkeys(filter(None, read))], [*outputs]
+        if given:
+            # Scenarios may be a folder of files.
+            files = [x for path in files for x in sorted(path.expanduser().glob("*")) or [path]]
         self.paths, self._warned = list[Path](), warned
         for path in given or ():
             if not any_ending and path.suffix.lower() not in (".html", ".htm", ".xlsx"):

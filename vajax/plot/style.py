@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vajax.checks.arguments import require_type
+from vajax.scenarios.sets import is_other_index
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,12 +69,13 @@ def draw_fan(ax: "Axes", name: str, times: np.ndarray, quantiles: Any, levels: A
         band = quantiles[i], quantiles[-1 - i]
         ax.fill_between(times, *band, color=BLUE, alpha=shade, lw=0, label=f"{share:.0%}")
     ax.plot(times, quantiles[middle], color="black", lw=1.2, label="median")
-    if name in _LOGARITHMIC and quantiles.max() > 10 * quantiles.min():
+    kind = "index" if is_other_index(name) else name
+    if kind in _LOGARITHMIC and quantiles.max() > 10 * quantiles.min():
         ax.set_yscale("log")
         decades = np.log10(quantiles.max() / max(quantiles.min(), 1e-300))
         ax.locator_params(axis="y", subs=(1, 2, 5) if decades < 4 else (1,))
         ax.tick_params(axis="y", which="minor", labelleft=False)
         in_thousands(ax.yaxis)
-    elif any(word in name for word in _PERCENT):
+    elif any(word in kind for word in _PERCENT):
         in_percent(ax)
-    return tidy(ax, name, "years from today", f"{name} ({_UNITS.get(name, '% a year')})")
+    return tidy(ax, name, "years from today", f"{name} ({_UNITS.get(kind, '% a year')})")

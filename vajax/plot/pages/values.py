@@ -98,12 +98,13 @@ def book(result: BookValuation) -> Iterator[Section]:
         f"{rows['count'].sum():,.10g} policies in {len(result.book):,} rows."
     )
     names, amounts = products["product"], products["value"]
+    # The parts' errors would make the table too wide for the page.
+    whole = _having(products, ["count", "stderr", *figures])
+    narrow = {name: x for name, x in whole.items() if not name.endswith("_stderr")}
     parts: list[Part] = [
         Text(f"{LIABILITY} It comes from {len(result.losses.values):,} scenarios. {ERRORS}"),
         waterfall("The value by product", names, amounts, "whole book", "present value"),
-        Sheet.of(
-            "Totals by product", _having(products, ["count", "stderr", *figures]), count=",.10g"
-        ),
+        Sheet.of("Totals by product", narrow, count=",.10g")._replace(columns=whole),
         _figures("Totals", figures),
     ]
     largest = np.argsort(-np.abs(rows["value"]), kind="stable")[:_LARGEST_ROWS]
