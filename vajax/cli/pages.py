@@ -50,6 +50,9 @@ class Pages:
         any_ending: bool = False,
     ) -> None:
         files, outputs = [*dict.fromkeys(filter(None, read))], [*outputs]
+        if given:
+            # Scenarios may be a folder of files.
+            files = [x for path in files for x in sorted(path.expanduser().glob("*")) or [path]]
         self.paths, self._warned = list[Path](), warned
         for path in given or ():
             if not any_ending and path.suffix.lower() not in (".html", ".htm", ".xlsx"):
@@ -110,7 +113,8 @@ def write_value(pages: Pages, job: Job, valued: Valued) -> None:
             results = [results[0], flows, *results[1:]]
             inputs["cash flows"] = f"simulated by {on_one_line(engine)}"
         except InputError as error:
-            inputs["cash flows"] = f"not given, since they need a simulation: {explained(error)}"
+            reason = explained(error).partition(". Use ")[0]
+            inputs["cash flows"] = f"not given, since they need a simulation: {reason}"
     pages.write(f"Valuation of {job.files[0].name}", results, report, **inputs)
 
 
