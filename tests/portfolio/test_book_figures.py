@@ -118,7 +118,10 @@ def test_sensitivities_match_reruns(book):
 
 def test_totals_by_any_column_respect_the_shared_scenarios(book):
     result = vx.value_portfolio(book, MARKET, greeks=False)
-    table, north = result.by("region"), vx.value_portfolio(book.take([0, 2]), MARKET, greeks=False).totals
+    table, north = (
+        result.by("region"),
+        vx.value_portfolio(book.take([0, 2]), MARKET, greeks=False).totals,
+    )
     assert table.rows == ("<b>", "north")
     assert table["north", "value"] == approx(north["value", "total"])
     assert table["north", "gmab_stderr"] == approx(north["gmab", "stderr"])

@@ -55,7 +55,7 @@ def progress_bar(stage: str, total: int, first: str = "") -> Iterator[Callable[[
     Until then the stage is the `first`.
     """
     errors = console(stderr=True)
-    columns = *Progress.get_default_columns(), "left"
+    columns: Any = *Progress.get_default_columns(), "left"
     # A large book's chunks can be minutes apart.
     options: dict[str, Any] = {"speed_estimate_period": 3600, "disable": not errors.is_terminal}
     with Progress(*columns, console=errors, transient=True, **options) as bar:

@@ -10,6 +10,7 @@ import numpy as np
 import typer
 
 from vajax.checks.arguments import require_choice
+from vajax.checks.errors import InputError
 from vajax.cli.assumed import holders, mortality
 from vajax.cli.common import AsJson, finish, options_under, plain_messages, progress_bar, working
 from vajax.cli.display import console, show_preamble, show_table
@@ -23,6 +24,7 @@ from vajax.io.jobs.notes import extrapolations
 from vajax.io.scenarios.reader import read_scenarios
 from vajax.io.tables.text import naming
 from vajax.models.market import Market
+from vajax.portfolio.book import Book
 from vajax.portfolio.checkpoints import Checkpoints
 from vajax.portfolio.inputs import checked_valuer
 from vajax.portfolio.results import BookValuation, cte_note
@@ -36,11 +38,12 @@ _MOST_PRODUCTS_SHOWN = 30
 
 
 def portfolio(
-    policies: Annotated[
-        Path, typer.Argument(metavar="POLICIES", help="Model points in CSV, Excel or Parquet.")
-    ],
     path: Annotated[Path, typer.Option("--job", metavar="JOB", help="A TOML job file.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="For results and checkpoints.")],
+    given: Annotated[
+        Path | None,
+        typer.Argument(metavar="[POLICIES]", help="In CSV, Excel or Parquet; or else the job's."),
+    ] = None,
     format: Annotated[
         str, typer.Option(metavar="|".join(FORMATS), help="Add copies in this format.")
     ] = "parquet",
@@ -75,6 +78,8 @@ def portfolio(
     with plain_messages() as warned:
         require_choice("--format", format, FORMATS)
         place, job = Place(None, workers, scheduler), read_job(path)
+        if (policies := given or job.policy_file) is None:
+            raise InputError("There is no book: give POLICIES, or `file` under [policy_file].")
         out = output_folder("--out", out)
         sources = [policies, *job.files, *filter(None, [on])]
         pages = Pages(report_files, warned, sources, [out / "policies.xlsx"])
@@ -140,7 +145,7 @@ def _finished(out: Path) -> str | None:
 
 
 def _assumed(valuer: Valuer) -> dict[str, str]:
-    if valuer.assumptions is None:
+    if valuer.assumptions is None or not isinstance(valuer.book, Book):
         return dict.fromkeys(("mortality", "lapses", "dividends"), "as each product says")
     terms, sexes = valuer.assumptions, np.unique(valuer.book.sex).tolist()
     tables = {sex or "other": mortality(terms.mortality_of(sex)) for sex in sexes}
@@ -152,7 +157,7 @@ def _assumed(valuer: Valuer) -> dict[str, str]:
 
 def _notes(valuer: Valuer) -> list[str]:
     """What is extrapolated for the longest policy, and for the oldest life of each sex."""
-    if valuer.assumptions is None:
+    if valuer.assumptions is None or not isinstance(valuer.book, Book):
         groups = valuer.policies.groups.items()
         return [
             f"{name}: {x}"

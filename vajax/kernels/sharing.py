@@ -15,7 +15,9 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: Storing an array and reading it back costs about this many steps.
-_WORTH_STORING = int(__import__("os").environ.get("T", 12))
+_WORTH_STORING = 12
+#: A longer chain reads so many arrays that its loop is not vectorised.
+_LONGEST = 40
 _SMALL = 256
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _STORED_ANYWAY = frozenset({"div", "exp", "log", "sqrt", "dot_general", "reduce_sum", "scan"})
@@ -63,7 +65,7 @@ def _to_store(program: Jaxpr) -> set[Any]:
         own = frozenset(() if step.primitive.name in _FREE else (number,))
         chain = own.union(*map(chains.__getitem__, _read(step)))
         is_float = jnp.issubdtype(result.aval.dtype, jnp.floating)
-        if is_float and uses[result] > 1 and len(chain) >= _WORTH_STORING:
+        if is_float and len(chain) >= (_WORTH_STORING if uses[result] > 1 else _LONGEST):
             stored.add(result)
         else:
             chains[result] = chain

@@ -24,7 +24,7 @@ _BETWEEN_STRIKES = 0.8
 
 
 @jit
-def hedges(paths: Paths, market: Market, last_month: Array) -> Array:
+def hedges(paths: Paths, market: Market, last_month: np.int32) -> Array:
     """Gains [controls, pairs] on monthly paths, in which a pair's members are neighbours."""
     main = paths.index.at[0].set(market.spot) * paths.discount / market.spot
     assets = [(main * jnp.exp(market.dividend_yield * paths.times)[:, None], jnp.ones(()))]

@@ -52,14 +52,18 @@ class Folds:
     def error(self, values: np.ndarray) -> float:
         """Of the mean of a figure by scenario. Independent draws tell it more surely than folds."""
         if self.group_size is None:
-            return float(mean_and_error(values @ self.controlled(np.arange(self.count)), self.sizes)[1])
+            return float(
+                mean_and_error(values @ self.controlled(np.arange(self.count)), self.sizes)[1]
+            )
         if self.controls is None:
             return float(standard_error(values, self.group_size))
         pairs, controls = values.reshape(-1, 2).mean(axis=1), self.controls - self.controls.mean(0)
         pull = np.linalg.solve(_scatter(controls), controls.T)
         leverage = (controls * pull.T).sum(axis=1) + 1 / len(pairs)
         # Each pair's miss, had it been left out of the fit.
-        misses = (pairs - pairs.mean() - controls @ (pull @ pairs)) / np.maximum(1 - leverage, _RIDGE)
+        misses = (pairs - pairs.mean() - controls @ (pull @ pairs)) / np.maximum(
+            1 - leverage, _RIDGE
+        )
         return float(np.linalg.norm(self.weights.sum(axis=1) * misses) / len(pairs))
 
     @property

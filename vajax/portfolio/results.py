@@ -94,14 +94,14 @@ def collected(valuer: Valuer, chunks: Iterable[Figures]) -> BookValuation:
     spreads: dict[str, np.ndarray] = {}
     scatter, sums = np.zeros(len(book)), None
     for chunk, figures in zip(valuer.chunks, chunks, strict=True):
-        counts, (named, key_rates) = book.count[chunk.rows], _named(valuer, figures)
+        counts, (named, nodes) = book.count[chunk.rows], _named(valuer, figures)
         for name, values in named.items():
             if name not in means:
                 means[name], spreads[name] = np.zeros(len(book)), np.zeros((len(book), FOLDS))
             means[name][chunk.rows] = counts * values.sum(axis=1) / folds.sum()
             spreads[name][chunk.rows] = counts[:, None] * gaps(values, folds)
         scatter[chunk.rows] = counts**2 * figures.scatter
-        own = figures.by_scenario, figures.flows, np.tensordot(counts, key_rates, 1)
+        own = figures.by_scenario, figures.flows, np.tensordot(counts, nodes, 1)
         sums = own if sums is None else jax.tree.map(np.add, sums, own)
     if not (finite := np.all([np.isfinite(x).all(axis=1) for x in spreads.values()], 0)).all():
         raise InputError(
@@ -111,7 +111,9 @@ def collected(valuer: Valuer, chunks: Iterable[Figures]) -> BookValuation:
 
     by_scenario, flows, by_node = sums  # type: ignore[misc]
     errors = {name: np.linalg.norm(x, axis=1) for name, x in spreads.items()}
-    totals = {x: (means[x].sum(), np.linalg.norm(spreads[x].sum(axis=0))) for x in means}
+    totals: dict[str, Any] = {
+        x: (means[x].sum(), np.linalg.norm(spreads[x].sum(axis=0))) for x in means
+    }
     losses = Losses(by_scenario, valuer.scenarios.group_size)
     totals["value"] = totals["value"][0], valuer.scenarios.folds.error(by_scenario)
     if valuer.scenarios.folds.is_plain:
@@ -121,10 +123,8 @@ def collected(valuer: Valuer, chunks: Iterable[Figures]) -> BookValuation:
     for name, values in means.items():
         policies |= {name: values, _error_of(name): errors[name]}
     rows = np.array([*totals.values(), losses.cte(_CTE_LEVEL)])
-    table, key_rates = (
-        Table.of({"total": rows[:, 0], "stderr": rows[:, 1]}, [*totals, "cte70"]),
-        None,
-    )
+    table = Table.of({"total": rows[:, 0], "stderr": rows[:, 1]}, [*totals, "cte70"])
+    key_rates = None
     if valuer.greeks:
         rho, spread = mean_and_error(by_node, folds)
         key_rates = Table.of({"term": valuer.market.curve.times, "rho": rho, "stderr": spread})

@@ -59,7 +59,7 @@ class Slab(NamedTuple):
     #: In the first directions, which are simulated.
     slopes: Series | None = None
     #: The weights that sum deltas into gamma.
-    gamma: Array | None = None
+    gamma: Any = None
     #: The engine's own, within which likelihood ratios take their baseline.
     block_size: int = 2
     #: 1 for a scenario, and 0 for padding and for mirror images [batches, scenarios].

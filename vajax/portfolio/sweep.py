@@ -69,14 +69,14 @@ class Member(NamedTuple):
     #: Of an annuity from its term.
     payments: Array | None
     #: Of the chances of death and of those payments, with a last axis of assumptions.
-    slopes: tuple[Array, Array | None]
+    slopes: tuple[Array, Any]
 
     @classmethod
     def of(cls, product: Product, last_month: int, cells: list[Array]) -> "Member":
         def survival(shares: Array) -> tuple[tuple[Array, Array | None], Calendar]:
             policy = raised(product.policy(cells), product.sensitivities, shares)
             calendar = Calendar.of(policy, product.group.years, last_month)
-            life, left = policy.life, policy.term - policy.duration
+            life, left = policy.life, jnp.asarray(policy.term - policy.duration)
             payments = None if life is None else expected_payments(life, left, 0)
             return (calendar.periods.death, payments), calendar
 

@@ -24,12 +24,12 @@ from vajax.portfolio.given import Given
 from vajax.portfolio.kernel import Folded, task
 from vajax.portfolio.product_book import ProductBook
 from vajax.portfolio.simulated import Simulated
-from vajax.portfolio.slabs import SharedFunds, Slab
+from vajax.portfolio.slabs import Series, SharedFunds, Slab
 from vajax.portfolio.sweep import Product
 from vajax.results.records import described
 from vajax.scenarios.sets import Scenarios
 
-BLOCK = int(__import__("os").environ.get("B", 32)); BLOCKS_IN_CHUNK = 256 // BLOCK
+BLOCK, BLOCKS_IN_CHUNK = 32, 8
 
 
 class Chunk(NamedTuple):
@@ -136,7 +136,7 @@ class Valuer:
         sums: Any = None
         totals, centre, moments = [], None, np.zeros((2, count))
         for slab in scenarios:
-            given = product, _with_funds(slab, position), cells, counts, used
+            given: Any = product, _with_funds(slab, position), cells, counts, used
             if device is not None:
                 arrays, rest = eqx.partition(given, eqx.is_array)
                 given = eqx.combine(jax.device_put(arrays, device), rest)
@@ -153,8 +153,8 @@ class Valuer:
         parts = np.zeros((count, len(self.part_names), sums.parts.shape[-1]))
         parts[:, [self.part_names.index(name) for name in own]] = sums.parts[:count]
         slopes = [x[:count] for x in (sums.greeks, sums.gamma, sums.assumptions) if x is not None]
-        slopes = np.concatenate([parts[:, :0], *slopes], axis=1)
-        return Figures(parts, slopes, scatter, np.concatenate(totals), sums.flows)
+        joined = np.concatenate([parts[:, :0], *slopes], axis=1)
+        return Figures(parts, joined, scatter, np.concatenate(totals), sums.flows)
 
     def _blocks(self, chunk: Chunk) -> tuple[Product, list[np.ndarray], np.ndarray, np.ndarray]:
         """Filled up with rows of no count."""
@@ -164,9 +164,10 @@ class Valuer:
         is_real = positions < len(chunk.places)
         cells = [np.asarray(x)[places] for x in group.columns]
         # With none of the rows' own numbers, so that groups of any size share compiled code.
-        shape = Group(
-            group.having([np.zeros(())] * len(cells)), None, None, group.by_row, self.policies.term
-        )  # type: ignore[arg-type]
+        shared = replace(
+            group, policy=group.having([np.zeros(())] * len(cells)), count=None, dates=None
+        )
+        shape = dataclasses.replace(shared, years=self.policies.term)
         product = Product(shape, _is_monthly(group), self.sensitivities)
         return product, cells, np.asarray(group.count)[places] * is_real, is_real[:, 0].sum()
 
@@ -196,8 +197,7 @@ def _shared_funds(group: Group) -> SharedFunds | None:
 
 
 def _with_funds(slab: Slab, position: int | None) -> Slab:
-    series, slopes = (
-        x and x._replace(funds=None if position is None else x.funds[position])
-        for x in (slab.series, slab.slopes)
-    )
-    return slab._replace(series=series, slopes=slopes)
+    def own(series: Series) -> Series:
+        return series._replace(funds=None if position is None else series.funds[position])
+
+    return slab._replace(series=own(slab.series), slopes=slab.slopes and own(slab.slopes))
