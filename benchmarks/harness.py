@@ -1,13 +1,17 @@
 """Timing two contestants fairly, and reporting the result."""
 
 import resource
+import subprocess
 import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jax
+
+FIRST_RELEASE = "5b9456b"
 
 
 @dataclass
@@ -74,6 +78,15 @@ class Figure:
 
     def __str__(self) -> str:
         return f"{self.job}: {self.figure:,.3g}\n    {self.detail}"
+
+
+def released(commit: str) -> Path:
+    """A folder with the project as it was then."""
+    root = Path(__file__).parents[1]
+    (folder := root / "build" / commit).mkdir(parents=True, exist_ok=True)
+    archive = subprocess.run(["git", "archive", commit], cwd=root, capture_output=True, check=True)
+    subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
+    return folder
 
 
 def timed(job: Callable[[], Any]) -> tuple[float, Any]:

@@ -1,6 +1,8 @@
 """Whole books: beside lifelib, the cost of Greeks, and how time and memory grow."""
 
 import dataclasses
+import subprocess
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,10 +12,19 @@ import numpy as np
 import pandas as pd
 
 import vajax as vx
-from benchmarks.harness import Limit, Row, peak_megabytes, race, timed
+from benchmarks.harness import FIRST_RELEASE, Limit, Row, peak_megabytes, race, released, timed
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "portfolio.toml"
 SCENARIOS = 1000
+_SEEDS = """
+import time, vajax as vx
+job, book = vx.read_job("examples/portfolio.toml"), vx.read_policies("examples/data/policies.csv")
+for seed in range(31):
+    start, engine = time.perf_counter(), vx.MonteCarlo(1000, key=seed)
+    terms = job.settings["portfolio"]["assumptions"]
+    totals = vx.value_portfolio(book, job.market, engine, terms, greeks=False).totals
+    print(time.perf_counter() - start, totals["value", "total"], totals["value", "stderr"])
+"""
 
 
 def _months(book: vx.Book) -> float:
@@ -61,7 +72,7 @@ def lifelib_book() -> Iterator[Row]:
         f"{mine:.2f} ns a policy-scenario-month against {theirs:.0f} (on {9 * best} points); the "
         f"ninth is worth {value:,.0f} ± {error:,.0f} against {result.their_result[8].mean():,.0f}"
     )
-    yield Row("A book of maturity guarantees", "lifelib", theirs / mine, 100, result, detail)
+    yield Row("A book of maturity guarantees", "lifelib", theirs / mine, 150, result, detail)
 
 
 def mixed_book(size: int) -> vx.Book:
@@ -114,6 +125,33 @@ def book_greeks() -> Iterator[Limit]:
         f"compile {result.compile_time:.0f} s"
     )
     yield Limit("Value with all Greeks, in values", result.ours / result.theirs, 6, detail)
+
+
+def book_accuracy() -> Iterator[Limit]:
+    """The example book's total, beside the first release's, over 30 seeds."""
+    ours, theirs = (_seeds(source) for source in (EXAMPLE.parents[1], released(FIRST_RELEASE)))
+    seconds, scatter = (
+        [np.median(x[0]) for x in (ours, theirs)],
+        [x[1].std(ddof=1) for x in (ours, theirs)],
+    )
+    detail = (
+        f"± {scatter[0]:,.0f} in {seconds[0]:.2f} s against ± {scatter[1]:,.0f} in {seconds[1]:.2f} s; "
+        f"the means are {ours[1].mean():,.0f} and {theirs[1].mean():,.0f}"
+    )
+    share = seconds[0] / seconds[1] * (scatter[0] / scatter[1]) ** 2
+    yield Limit("Time for a given error, as a share of the release's", share, 0.1, detail)
+    stated = np.sqrt(np.mean(ours[2] ** 2))
+    # Over 30 seeds, a scatter is known to 13%.
+    gap, detail = abs(scatter[0] / stated - 1), f"the stated error is {stated:,.0f}"
+    yield Limit("The scatter against the stated error, relative gap", gap, 0.3, detail)
+
+
+def _seeds(source: Path) -> np.ndarray:
+    """Seconds, totals and errors, from a process that imports this source."""
+    run = subprocess.run(
+        [sys.executable, "-c", _SEEDS], cwd=source, capture_output=True, text=True, check=True
+    )
+    return np.loadtxt(run.stdout.splitlines()[1:]).T
 
 
 def large_book() -> Iterator[Limit]:

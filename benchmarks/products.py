@@ -1,5 +1,6 @@
 """A book of users' own products: the cost of reading it, of its values and of its Greeks."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -23,17 +24,17 @@ class EarningsEnhancement(vx.Rider):
         return now.account + self.share * jnp.maximum(now.account - premiums, 0)
 
 
-def extract() -> pd.DataFrame:
+def extract(size: int = ROWS) -> pd.DataFrame:
     draw = np.random.default_rng(0)
-    age, premium = draw.uniform(62, 75, ROWS), draw.uniform(5e4, 2e5, ROWS)
+    age, premium = draw.uniform(62, 75, size), draw.uniform(5e4, 2e5, size)
     table = {
-        "id": np.arange(ROWS),
-        "product": draw.choice(["lifetime", "indexed", "enhanced"], ROWS),
+        "id": np.arange(size),
+        "product": draw.choice(["lifetime", "indexed", "enhanced"], size),
         "age": age,
-        "second_age": np.where(draw.random(ROWS) < 0.3, age + 2, np.nan),
-        "duration": draw.integers(0, 60, ROWS) / 12,
+        "second_age": np.where(draw.random(size) < 0.3, age + 2, np.nan),
+        "duration": draw.integers(0, 60, size) / 12,
         "premium": premium,
-        "account": premium * draw.uniform(0.7, 1.3, ROWS),
+        "account": premium * draw.uniform(0.7, 1.3, size),
     }
     return pd.DataFrame(table)
 
@@ -82,3 +83,29 @@ def product_book() -> Iterator[Limit | Figure]:
         rows["value"][i] / vx.price(book.policy(i), job.market, engine).value - 1 for i in sampled
     ]
     yield Limit("A row against its single policy", np.abs(gaps).max(), 1e-6, "one of each shape")
+
+
+def lifetime_book() -> Iterator[Limit]:
+    """Takes four hours at its full size, so LIFETIME_ROWS may give another."""
+    size, job = int(os.environ.get("LIFETIME_ROWS", 100_000)), vx.read_job(EXAMPLE)
+    table = extract(size).assign(product="lifetime").drop(columns="second_age")
+    book = vx.read_policies(table, products=products(job.contract), defaults={"second_age": None})
+
+    def seconds(rows: Any, greeks: bool) -> float:
+        return timed(lambda: vx.value_portfolio(book.take(rows), job.market, greeks=greeks).totals)[
+            0
+        ]
+
+    for greeks in (False, True):
+        seconds([int(table["age"].argmin())], greeks)
+    tenth, whole, plain = (
+        seconds(slice(None, None, 10), True),
+        seconds(slice(None), True),
+        seconds(slice(None), False),
+    )
+    detail = f"{whole:.0f} s against {plain:.0f} s for {size:,} policies"
+    yield Limit("Values with all Greeks, in values", whole / plain, 5, detail)
+    yield Limit(
+        "With Greeks, in tenths of the book", whole / tenth, 11, f"a tenth takes {tenth:.0f} s"
+    )
+    yield Limit("Peak memory, MB", peak_megabytes(), 4_000, "the whole process")

@@ -255,7 +255,15 @@ surrender_charges = { column = "charge" }
 periods_per_year = 1
 fees_per_year = 1
 """)
-    options = ["--scenarios", folder, "--book", rows, "--out", tmp_path / "shares.csv", "--json"]
+    options = [
+        "--scenarios",
+        folder,
+        "--policies",
+        rows,
+        "--out",
+        tmp_path / "shares.csv",
+        "--json",
+    ]
     result = CliRunner().invoke(app, list(map(str, ["reserve", job, *options])))
     assert json.loads(result.stdout)["value"] == approx(228.6)
     shares = pd.read_csv(tmp_path / "shares.csv")

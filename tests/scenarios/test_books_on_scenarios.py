@@ -100,7 +100,17 @@ def test_a_built_in_layout_takes_assumptions_in_python_and_in_a_job(tmp_path):
     expected = vx.Life(60).survival(2.0) * claims.mean()
     book, assumptions = vx.read_policies(rows), vx.Assumptions(funds=[[0, 1, 0]])
     assert vx.price_on(book, s, assumptions=assumptions).value == approx(expected)
-    arguments = ["value", job, "--scenarios", path, "--book", rows, "--json"]
+    arguments = [
+        "portfolio",
+        rows,
+        "--job",
+        job,
+        "--scenarios",
+        path,
+        "--out",
+        tmp_path / "out",
+        "--json",
+    ]
     result = CliRunner().invoke(app, list(map(str, arguments)))
     assert json.loads(result.stdout)["value"] == approx(expected)
     with pytest.raises(vx.InputError, match="funds is missing"):

@@ -99,26 +99,20 @@ def value(
         Path | None,
         typer.Option("--scenarios", metavar="FILE", help="Value on this file, not by a model."),
     ] = None,
-    book: scenarios.BookFile = None,
     report_files: ReportFiles = None,
 ) -> None:
     """Value a job's contract, calibrating first if it has quotes."""
     with plain_messages() as warned:
         if engine is not None and on is not None:
             raise InputError("--engine and --scenarios each say how to value: give one.")
-        if book is not None and on is None:
-            raise InputError(
-                "--book needs --scenarios. To use the job's market, run vajax portfolio."
-            )
         job = read_job(path, engine=engine)
         pages = Pages(
             report_files, warned, [*job.files, on, record_path(on) if on and on.name else None]
         )
         with options_under("scenario_file"):
             given = None if on is None else read_scenarios(on, **job.settings["scenario_file"])
-        held = None if book is None or given is None else scenarios.book_on(job, book, given)
         with working(), naming(path):
-            valued = value_report(job) if given is None else scenario_value_report(job, given, held)
+            valued = value_report(job) if given is None else scenario_value_report(job, given)
         write_value(pages, job, valued)
     finish(valued.report, as_json, lambda report: show_value(report, job.contract))
 

@@ -52,10 +52,10 @@ def contract_of(job: Job) -> Contract:
     return job.contract
 
 
-def scenario_value_report(job: Job, scenarios: Scenarios, book: Any = None) -> Valued:
-    """A book's value, or else the contract's, on scenarios, which hold no model to give Greeks."""
-    contract = contract_of(job) if book is None else book.as_contract()
-    valuation, background = price_on(contract, scenarios), assumed_on(job, scenarios, book)
+def scenario_value_report(job: Job, scenarios: Scenarios) -> Valued:
+    """The contract's value on given scenarios, which hold no model to give Greeks."""
+    contract = contract_of(job)
+    valuation, background = price_on(contract, scenarios), assumed_on(job, scenarios, None)
     return Valued(_valuation(valuation, contract) | background, [valuation], None)
 
 

@@ -21,7 +21,7 @@ from vajax.cli.common import (
 from vajax.cli.display import console, show_preamble
 from vajax.cli.outputs import output_file
 from vajax.cli.reports import Report, assumed_on, contract_of, fitted
-from vajax.cli.scenarios import BookFile, book_on
+from vajax.cli.subject import PoliciesFile, book_in
 from vajax.contracts.annuities.annuity import Policy
 from vajax.io.books.sheets import write_csv
 from vajax.io.jobs.job import Job, read_job
@@ -31,6 +31,7 @@ from vajax.reserves import reserve as reserves
 from vajax.results.files import whole_file
 from vajax.scenarios.generator import generate_scenarios
 from vajax.scenarios.sets import RISK_NEUTRAL, Scenarios
+from vajax.scenarios.valuing import market_like
 
 _NOT_STATUTORY = "This is not a statutory reserve: it has no hedge, asset portfolio or tax."
 _NOT_REAL = "The scenarios are risk-neutral. For the real world, give [scenarios] premia or equity."
@@ -42,7 +43,7 @@ def reserve(
         Path | None,
         typer.Option("--scenarios", metavar="FILE", help="A file or folder, not the job's own."),
     ] = None,
-    book: BookFile = None,
+    policies: PoliciesFile = None,
     level: Annotated[
         float | None, typer.Option(metavar="X", help="The CTE's level, if not the job's or 0.7.")
     ] = None,
@@ -54,10 +55,13 @@ def reserve(
     """Find the unhedged reserve of a job's policy, or of a book."""
     with plain_messages():
         job = read_job(path)
+        book = policies or job.policy_file
         options: Any = job.settings["reserve"] | ({} if level is None else {"level": level})
         if out is not None:
             if book is None or out.suffix.lower() != ".csv":
-                raise InputError("--out takes a book's allocation: give --book, and a .csv name.")
+                raise InputError(
+                    "--out takes a book's allocation: give --policies and a .csv name."
+                )
             read = [] if on is None else [on, *on.glob("*")]
             out = output_file("--out", out, [*job.files, book, *read])
         given, held, background = _inputs(job, on, book)
@@ -97,7 +101,7 @@ def _inputs(job: Job, on: Path | None, book: Path | None) -> tuple[Scenarios, An
     if on is not None:
         with options_under("scenario_file"):
             given = read_scenarios(on, **job.settings["scenario_file"])
-        return given, book and book_on(job, book, given), {}
+        return given, book and book_in(job, book, market_like(given)), {}
     with working():
         market, _, background = fitted(job)
 
@@ -106,8 +110,7 @@ def _inputs(job: Job, on: Path | None, book: Path | None) -> tuple[Scenarios, An
         with naming("scenarios"):
             return generate_scenarios(market, **options)
 
-    # Scenarios are made only when read, so these cost nothing.
-    held = None if book is None else book_on(job, book, generated(1))
+    held = None if book is None else book_in(job, book, market_like(generated(1)))
     if held is None:
         require_type("contract", contract_of(job), Policy, "a variable-annuity")
     left = reserves.years_to_run(job.contract if held is None else held.as_contract())

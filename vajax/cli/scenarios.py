@@ -19,28 +19,19 @@ from vajax.cli.display import console, show_preamble
 from vajax.cli.outputs import output_file
 from vajax.cli.pages import Pages
 from vajax.cli.reports import Report, by_column, fitted
-from vajax.io.books.policies import read_policies
 from vajax.io.jobs.job import Job, read_job
 from vajax.io.scenarios.reader import read_scenarios
 from vajax.io.scenarios.writer import record_path, write_scenarios
 from vajax.io.tables.text import naming
 from vajax.models.market import Market
-from vajax.portfolio.assumptions import Assumptions
-from vajax.portfolio.inputs import as_products
-from vajax.portfolio.product_book import ProductBook
-from vajax.results.records import described
 from vajax.scenarios.consistency import check_scenarios, require_testable
 from vajax.scenarios.generator import generate_scenarios
 from vajax.scenarios.sets import REAL_WORLD, Scenarios
-from vajax.scenarios.valuing import market_like
 from vajax.scenarios.wealth import FEWEST_SCENARIOS, horizons, wealth_ratios
 
 _Page = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Write a market-consistency report, as .html or .xlsx."),
-]
-BookFile = Annotated[
-    Path | None, typer.Option(metavar="POLICIES", help="Take this book, not the job's contract.")
 ]
 
 
@@ -105,19 +96,6 @@ def check(
                 market, _, result = fitted(job)
             result |= _checked(given, job, market, result | _summary(given, file), pages)
     finish(result | _summary(given, file), as_json, _show)
-
-
-def book_on(job: Job, file: Path, given: Scenarios) -> ProductBook:
-    """A book of either kind, with the job's assumptions and its funds on the scenarios' indices."""
-    assumptions = job.settings["portfolio"]["assumptions"]
-    with working(), options_under("policy_file"):
-        book = read_policies(file, **job.settings["policy_file"])
-    if isinstance(book, ProductBook) and described(assumptions) != described(Assumptions()):
-        raise InputError(
-            "A book of products takes no [portfolio]: give each its own life, behaviour and fund."
-        )
-    with naming(file):
-        return as_products(book, market_like(given), assumptions)
 
 
 def _options(job: Job) -> dict[str, Any]:

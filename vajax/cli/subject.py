@@ -1,7 +1,7 @@
 """What a job values: its contract, or a book."""
 
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, cast
 
 import typer
 
@@ -50,11 +50,15 @@ def subject_of(job: Job, policies: Path | None = None) -> Subject:
         assert job.contract is not None
         background["assumed"] = assumed(job.contract, float(market.dividend_yield))
         return Subject(job.contract, market, job.engine, fit, background)
+    held = book_in(job, source, market)
+    if left_out := len({bad.row for bad in held.skipped}):
+        background["notes"].append(f"Bad rows of {source} that are left out: {left_out:,}.")
+    return Subject(held, market, job.settings["portfolio"]["engine"], fit, background)
+
+
+def book_in(job: Job, source: Path, market: Market) -> ProductBook:
+    """A book of either kind, with the job's assumptions and its funds on the market's indices."""
     with options_under("policy_file"):
         book = read_policies(source, **job.settings["policy_file"])
-    settings = job.settings["portfolio"]
     with naming(f"{source} with {job.files[0]}"):
-        held = as_held(book, market, settings["assumptions"])
-    if left_out := len({bad.row for bad in book.skipped}):
-        background["notes"].append(f"Bad rows of {source} that are left out: {left_out:,}.")
-    return Subject(held, market, settings["engine"], fit, background)
+        return cast(ProductBook, as_held(book, market, job.settings["portfolio"]["assumptions"]))
