@@ -135,8 +135,8 @@ def book_accuracy() -> Iterator[Limit]:
         [x[1].std(ddof=1) for x in (ours, theirs)],
     )
     detail = (
-        f"± {scatter[0]:,.0f} in {seconds[0]:.2f} s against ± {scatter[1]:,.0f} in {seconds[1]:.2f} s; "
-        f"the means are {ours[1].mean():,.0f} and {theirs[1].mean():,.0f}"
+        f"± {scatter[0]:,.0f} in {seconds[0]:.2f} s against ± {scatter[1]:,.0f} in "
+        f"{seconds[1]:.2f} s; the means are {ours[1].mean():,.0f} and {theirs[1].mean():,.0f}"
     )
     share = seconds[0] / seconds[1] * (scatter[0] / scatter[1]) ** 2
     yield Limit("Time for a given error, as a share of the release's", share, 0.1, detail)

@@ -31,11 +31,11 @@ def stand_in():
 
     class Valuer:
         @property
-        def shared(self):
+        def scenarios(self):
             return vars(self).setdefault("drawn under", settings())
 
         def run(self, number):
-            return number, self.shared, settings()
+            return number, self.scenarios, settings()
 
     return Valuer()
 

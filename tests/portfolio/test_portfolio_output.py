@@ -126,13 +126,14 @@ def test_the_command_equals_the_function(command, tmp_path):
     assert str(direct.totals) in shown
 
 
-def test_other_inputs_need_fresh(command, tmp_path):
+def test_other_inputs_need_fresh_after_an_unfinished_run(command, tmp_path):
     first, other = json.loads(command("--json").stdout), JOB.replace("seed = 7", "seed = 8")
+    next((tmp_path / "out" / "checkpoints").glob("finished-*")).unlink()
     refused = command(job=other)
     assert refused.exit_code == 1
     assert "--fresh" in refused.stderr
     assert json.loads(command("--json", "--fresh", job=other).stdout)["value"] != first["value"]
-    assert len(visible(tmp_path / "out" / "checkpoints")) == 1
+    assert len(list((tmp_path / "out" / "checkpoints").glob("chunk-*"))) == 1
 
 
 def test_faults_of_the_file_and_the_tables_are_listed_together(command, tmp_path):
@@ -155,7 +156,7 @@ def test_the_results_never_replace_the_book(command, tmp_path):
 
 def test_greeks_can_be_left_out(command):
     report = json.loads(command("--json", "--no-greeks", "--format", "csv").stdout)
-    assert list(report["totals"]) == ["value", "fees", "cte70"]
+    assert list(report["totals"]) == ["value", "fees", "gmab", "cte70"]
     by_job = json.loads(command("--json", job=f"{JOB}[output]\ngreeks = false").stdout)
     assert by_job["totals"] == report["totals"]
 

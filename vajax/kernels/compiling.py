@@ -60,7 +60,8 @@ def jit(function: Function, options: Options | None = None) -> Function:
         if not is_eager(code or arrays) or _is_debugging() or not (is_alone or options):
             with stamped(code):
                 return jitted(*arguments, **named)
-        identity = name, outline, *map(_kind, arrays)
+        places = () if is_alone else (getattr(x, "sharding", None) for x in arrays)
+        identity = name, outline, *map(_kind, arrays), *places
         device = jax.local_devices()[0] if is_alone else None
 
         def make() -> tuple[Program, Outline]:
