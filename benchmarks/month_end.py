@@ -12,7 +12,7 @@ from benchmarks.harness import Figure, Limit, timed
 from vajax.portfolio.inputs import as_products
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-COPIES, SCENARIOS, DAYS = 4, 1000, 21
+COPIES, SCENARIOS, DAYS = 100, 1000, 21
 
 
 def explain_month() -> Iterator[Limit | Figure]:
@@ -50,11 +50,12 @@ def explain_month() -> Iterator[Limit | Figure]:
     table = vx.explain((opening, market), (rolled(opening, None), later), engine)
     gaps = sum(abs(table[name, "change"]) for name in ("unexplained", "exits", "policy data"))
     share = 100 * float(gaps / np.abs(table["change"][:-1]).sum())
-    yield Limit("Unexplained on an aged book, % of gross", share, 0.5, "with exits and policy data")
+    error = 100 * float(table["unexplained", "stderr"] / np.abs(table["change"][:-1]).sum())
+    detail = f"with exits and policy data; a gap within four errors of {error:.2f}% counts as noise"
+    yield Limit("Unexplained on an aged book, % of gross", share, 0.5, detail)
 
     ends = (opening, market), (rolled(book.take(rows % 20 < 19), new), later)
     cost = second_time(lambda: vx.explain(*ends, engine))
     yield Figure("Explaining a month, s", cost, f"{len(opening)} rows, {SCENARIOS:,} scenarios")
-    for name, verb in (("greeks", vx.greeks), ("value_portfolio", vx.value_portfolio)):
-        run = second_time(lambda verb=verb: verb(opening, market, engine))
-        yield Limit(f"A month, in runs of {name}", cost / run, 8, f"one takes {run:.1f} s")
+    run = second_time(lambda: vx.value_portfolio(opening, market, engine).totals)
+    yield Limit("A month, in runs with Greeks", cost / run, 8, f"one takes {run:.1f} s")

@@ -162,7 +162,13 @@ def test_an_aged_book_leaves_nothing_unexplained(months):
     total, rest = found.pop("total"), found.pop("unexplained", 0)
     assert set(found) == {"time", "equity", "rates", "volatility"}
     assert abs(rest) < 0.005 * sum(map(abs, found.values()))
-    assert total == approx(value(*ends[1], engine) - value(*ends[0], engine))
+    first, last = (vx.value_portfolio(*x, engine, greeks=False).totals for x in ends)
+    assert total == approx(last["value", "total"] - first["value", "total"])
+    # A gap of under four errors is taken for noise, so the error must be small too.
+    plain = replace(engine, control_variates=False)
+    table = vx.explain(*ends, plain, times=times, index=index)
+    gap = abs(table["unexplained", "change"]) + 4 * table["unexplained", "stderr"]
+    assert gap < 0.005 * np.abs(table["change"][:-1]).sum()
 
 
 @pytest.mark.parametrize(

@@ -156,7 +156,7 @@ def _aged(row: tuple[Any, Array], history: History, periods: int) -> Aged:
     dates = jnp.where(dates > years - date_tolerance(), years, dates).at[0].set(0)
     market: Any = history
     paths, calendar = history.paths(dates), projection.periods(policy, dates)
-    given = from_levels(policy, paths), market, calendar, fund_memory(policy)
+    given = from_levels(policy.index_level, paths), market, calendar, fund_memory(policy)
     growth, memory = later_growth(policy, *given)
     start, solvent = events.start(policy), policy
     if (basis := policy.market_risk_benefit) is not None:

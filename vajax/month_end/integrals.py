@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vajax.contracts.annuities.many import Policies
 from vajax.contracts.contract import Contract
 from vajax.engines.block_runs import SimulationJob
 from vajax.engines.estimators import price_block
@@ -18,6 +19,7 @@ from vajax.kernels.blocks.work import Work
 from vajax.models.market import Market
 from vajax.month_end.paired import Batches
 from vajax.numerics.moments import Moments
+from vajax.portfolio.totals import total_by_fold
 
 Inputs = Callable[[Any], tuple[Contract, Market]]
 #: Gauss's rule on three points is exact for a value of degree six along the line.
@@ -47,6 +49,8 @@ def integrals(start: Batches, end: Batches, inputs: Inputs, count: int) -> np.nd
     if not isinstance(engine, MonteCarlo):
         gradient = jax.grad(lambda x: engine.price(*inputs(x)).value)
         return (_WEIGHTS / 2 @ np.array([gradient(np.full(count, x)) for x in shares]))[:, None]
+    if isinstance(inputs(np.zeros(count))[0], Policies):
+        return _of_a_book(engine, inputs, count)
     first, last = np.asarray(start.weights), np.asarray(end.weights)
     weights = (np.stack([first + x * (last - first), last - first]) for x in shares)
     points = (np.full(count, x) for x in shares)
@@ -54,6 +58,16 @@ def integrals(start: Batches, end: Batches, inputs: Inputs, count: int) -> np.nd
     # The controls' weights change along the line, which adds a drift to the value.
     *effects, drift = np.tensordot(_WEIGHTS / 2, slopes, 1)
     return _with_control(np.array(effects), drift)
+
+
+def _of_a_book(engine: MonteCarlo, inputs: Any, count: int) -> np.ndarray:
+    """The inputs are linear in the numbers, so a way is a difference of them."""
+    start, *ends = (jax.tree.leaves(inputs(x)) for x in np.eye(count + 1, count, -1))
+    ways = (np.array([x[i] for x in ends], float) - np.asarray(own) for i, own in enumerate(start))
+    moves = {i: x for i, x in enumerate(ways) if x.any()}
+    points = (inputs(np.full(count, (1 + x) / 2)) for x in _NODES)
+    slopes = [total_by_fold(*point, engine, moves)[1:] for point in points]
+    return np.tensordot(_WEIGHTS / 2, slopes, 1)
 
 
 def _with_control(effects: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -164,7 +164,7 @@ def _as_of(row: tuple[Any, Array, Array], market: Any) -> Any:
     levels, zero = jnp.tile(level.reshape(1, -1, 1), (2, 1, 1)), jnp.zeros(1)
     others = levels[:, 1:] if level.ndim else None
     instant = from_levels(
-        policy, Paths(jnp.zeros(2), levels[:, 0], jnp.ones((2, 1)), others=others)
+        policy.index_level, Paths(jnp.zeros(2), levels[:, 0], jnp.ones((2, 1)), others=others)
     )
     period = Period(policy.duration + zero, zero, zero)
     growth, memory = later_growth(policy, instant, market, period, fund_memory(policy))

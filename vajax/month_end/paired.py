@@ -13,7 +13,7 @@ from vajax.checks.arguments import require_type
 from vajax.checks.errors import InputError
 from vajax.checks.notices import warn
 from vajax.contracts.annuities.annuity import Policy
-from vajax.contracts.annuities.many import as_contract
+from vajax.contracts.annuities.many import Policies, as_contract
 from vajax.contracts.contract import Contract
 from vajax.contracts.options.european import European
 from vajax.engines.controls import regression_weights
@@ -31,6 +31,8 @@ from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.book import Book
 from vajax.portfolio.inputs import PATHS, as_products
 from vajax.portfolio.product_book import ProductBook
+from vajax.portfolio.simulated import planned
+from vajax.portfolio.totals import total_by_fold
 from vajax.results.records import described
 from vajax.valuation.cautions import in_approximation, warn_of_slips
 from vajax.valuation.error_bars import doubts
@@ -78,7 +80,10 @@ def checked(
 
 
 class Batches(NamedTuple):
-    """An engine's paths. One that does not simulate has a single batch, and no error."""
+    """An engine's paths. One that does not simulate has a single batch, and no error.
+
+    A book's batches are the folds of `value_portfolio`, so the two agree.
+    """
 
     engine: Engine
     spans: tuple[Span, ...] = (Span(0, 1),)
@@ -86,11 +91,14 @@ class Batches(NamedTuple):
     weights: Any = None
 
     @classmethod
-    def of(cls, engine: Engine, held: Held, market: Market) -> "Batches":
+    def of(cls, engine: Engine, held: Held, market: Market, for_grad: bool = False) -> "Batches":
         contract = as_contract(held)
         choose_engine(contract, market, engine)
         if not isinstance(engine, MonteCarlo):
             return cls(engine)
+        if isinstance(contract, Policies) and not for_grad:
+            sizes = planned(engine, contract, market)[1].sizes.tolist()
+            return cls(engine, tuple(Span(0, size) for size in sizes if size))
         job, (spans, *_), pilot = engine.plan(contract, market)
         if len(spans) == 1:
             blocks = spans[0].size
@@ -99,11 +107,13 @@ class Batches(NamedTuple):
         (trial,) = sum_blocks(Work(price_block, *pilot), job)
         return cls(engine, spans, _weights(trial, len(contract.part_names)))
 
-    def values(self, held: Held, market: Market, only: int | None = None) -> Array:
-        """Of each batch, or of one. They are differentiable."""
+    def values(self, held: Held, market: Market, only: int | None = None) -> Any:
+        """Of each batch, or of one. A book's are differentiable only if made `for_grad`."""
         contract, engine = as_contract(held), self.engine
         if not isinstance(engine, MonteCarlo):
             return engine.price(contract, market).value[None]
+        if isinstance(contract, Policies) and self.weights is None:
+            return total_by_fold(contract, market, engine, {})[0]
         job, (_, *block), _ = engine.plan(contract, market)
         spans = self.spans if only is None else (self.spans[only],)
         (sample,) = sum_blocks(Work(price_block, spans, *block), job)

@@ -106,6 +106,6 @@ def _gradients(
         raise InputError(reason)
     if isinstance(engine, MonteCarlo):
         warn(*missed_jumps(contract, market))
-    batches = Batches.of(engine, held, market)
+    batches = Batches.of(engine, held, market, for_grad=True)
     slope = jax.grad(lambda x, i: batches.values(held, eqx.combine(x, rest), i).sum())
     return batches, [slope(arrays, i) for i in range(len(batches.spans))]

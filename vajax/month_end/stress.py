@@ -24,10 +24,12 @@ from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.book import Book
 from vajax.portfolio.product_book import ProductBook
 from vajax.portfolio.runner import value_portfolio
+from vajax.portfolio.totals import total_by_fold
 from vajax.results.table import Table
 from vajax.valuation.error_bars import missed_jumps
 
 BASE = "base"
+_WAYS_AT_ONCE = 4
 
 
 def stress(
@@ -64,30 +66,35 @@ def stress(
     if first_order and isinstance(engine, MonteCarlo):
         warn(*missed_jumps(as_contract(held), market))
 
-    moving = _moving((ready, market), [base, *cases.values()]) if first_order else None
-    whole = _Run.of(base, engine, moving)
+    moving = _moving((as_contract(ready), market), [base, *cases.values()]) if first_order else []
+    whole = _Run.of(base, engine)
     rows = base.by_row(engine) if any(x.only_if_worse for x in stresses.values()) else None
-    changes = {BASE: (np.zeros_like(whole.values),) * 2}
+    moves = {BASE: np.zeros_like(whole.values)}
+    # The stresses that hit every policy share one base, and so their derivatives.
+    runs: list[tuple[_Run, dict[str, _Case]]] = [(whole, {})]
     for name, case in cases.items():
-        start = whole
+        (start, own), moves[name] = runs[0], moves[BASE]
         if stresses[name].only_if_worse:
             # Rounding must not pick policies that the stress does not touch.
             hurt = case.by_row(engine) - rows > 1e-12 * abs(rows)  # type: ignore[arg-type]
             if not hurt.any():
-                changes[name] = changes[BASE]
                 continue
             if not hurt.all():
-                case, start = case.only(hurt), _Run.of(base.only(hurt), engine, moving)
-        changes[name] = _Run.of(case, engine).values - start.values, start.estimates(case)
+                runs.append((_Run.of(base.only(hurt), engine), {}))
+                case, (start, own) = case.only(hurt), runs[-1]
+        moves[name], own[name] = _Run.of(case, engine).values - start.values, case
+    slopes = dict.fromkeys(moves, moves[BASE])
+    for start, own in runs if first_order else ():
+        slopes |= dict(zip(own, start.estimates(list(own.values()), moving), strict=True))
 
-    moves, estimates = map(np.array, zip(*changes.values(), strict=True))
+    changes, estimates = (np.array(list(x.values())) for x in (moves, slopes))
     (value, value_error), (change, error), (estimate, estimate_error) = map(
-        whole.batches.estimate, (whole.values + moves, moves, estimates)
+        whole.batches.estimate, (whole.values + changes, changes, estimates)
     )
     columns = {"value": value, "change": change, "stderr": error, "first_order": estimate}
     columns |= {"value_stderr": value_error, "first_order_stderr": estimate_error}
     wanted = {name: x for name, x in columns.items() if first_order or "first" not in name}
-    return Table.of(wanted, list(changes))
+    return Table.of(wanted, list(moves))
 
 
 def _require_stresses(stresses: Any) -> None:
@@ -147,7 +154,7 @@ class _Case(NamedTuple):
         own, curve = market.curve, base.market.curve
         shift = np.asarray(own.zero_rate(NODES)) - np.asarray(curve.zero_rate(NODES))
         market = replace(market, curve=replace(curve, rates=as_floats(shift)))
-        return jax.tree.leaves((held, market, factor))
+        return jax.tree.leaves((as_contract(held), market, factor))
 
 
 def _moving(unstressed: tuple[Held, Market], cases: list[_Case]) -> list[int]:
@@ -158,36 +165,49 @@ def _moving(unstressed: tuple[Held, Market], cases: list[_Case]) -> list[int]:
 
 
 class _Run(NamedTuple):
-    """A case's value in each batch, and if wanted its gradient in the `moving` inputs."""
+    """A case's value in each batch."""
 
     case: _Case
     batches: Batches
     values: np.ndarray
-    gradients: dict[int, np.ndarray] | None
 
     @classmethod
-    def of(cls, case: _Case, engine: Engine, moving: list[int] | None = None) -> "_Run":
-        leaves, layout = jax.tree.flatten(given := case.weighted())
-        batches = Batches.of(engine, *given[:2])
+    def of(cls, case: _Case, engine: Engine) -> "_Run":
+        held, market, factor = case.weighted()
+        batches = Batches.of(engine, held, market)
+        values = np.asarray(factor) * np.asarray(batches.values(held, market))
+        return cls(case, batches, values + case.cash.sum())
 
-        def value(moved: dict[int, Any], batch: int) -> Any:
-            held, market, factor = jax.tree.unflatten(
-                layout, (dict(enumerate(leaves)) | moved).values()
-            )
-            return factor * batches.values(held, market, batch).sum()
+    def estimates(self, cases: list[_Case], moving: list[int]) -> np.ndarray:
+        """Of the changes to other cases: the gradient times the moves of the `moving` inputs."""
+        if not cases:
+            return np.zeros(0)
+        before, *after = (x.inputs(self.case) for x in (self.case, *cases))
+        moves = {i: np.array([x[i] for x in after]) - np.asarray(before[i]) for i in moving}
+        slopes = self._of_a_book if isinstance(self.case.held, ProductBook) else self._of_one
+        return slopes(moves) + np.array([[x.cash.sum()] for x in cases])
 
-        if moving is None:
-            values, gradients = np.asarray(given[2]) * np.asarray(batches.values(*given[:2])), None
-        else:
-            point, both = {i: leaves[i] for i in moving}, jax.value_and_grad(value)
-            each = jax.device_get([both(point, i) for i in range(len(batches.spans))])
-            values, gradients = jax.tree.map(lambda *x: np.stack(x), *each)
-        return cls(case, batches, values + case.cash.sum(), gradients)
+    def _of_one(self, moves: dict[int, np.ndarray]) -> np.ndarray:
+        leaves, layout = jax.tree.flatten(self.case.weighted())
 
-    def estimates(self, case: _Case) -> np.ndarray:
-        """Of the change to another case: the gradient times the move of each input."""
-        before, after = (x.inputs(self.case) for x in (self.case, case))
-        total = np.full(len(self.values), case.cash.sum())
-        for i, slopes in (self.gradients or {}).items():
-            total += slopes.reshape(len(total), -1) @ np.ravel(np.subtract(after[i], before[i]))
-        return total
+        @jax.grad
+        def gradient(moved: dict[int, Any], batch: int) -> Any:
+            given = dict(enumerate(leaves)) | moved
+            held, market, factor = jax.tree.unflatten(layout, given.values())
+            return factor * self.batches.values(held, market, batch).sum()
+
+        point = {i: leaves[i] for i in moves}
+        each = jax.device_get([gradient(point, i) for i in range(len(self.values))])
+        slopes = [[np.tensordot(x, own[i], own[i].ndim) for i, x in moves.items()] for own in each]
+        return np.sum(slopes, axis=1).T
+
+    def _of_a_book(self, moves: dict[int, np.ndarray]) -> np.ndarray:
+        """A few ways at a time, so that any number of stresses shares compiled code."""
+        held, market, _ = self.case.weighted()
+        engine: Any = self.batches.engine
+        given, count = (as_contract(held), market), len(next(iter(moves.values())))
+        parts = [
+            total_by_fold(*given, engine, {i: x[ways % count] for i, x in moves.items()})[1:]  # type: ignore[arg-type]
+            for ways in np.arange(count + -count % _WAYS_AT_ONCE).reshape(-1, _WAYS_AT_ONCE)
+        ]
+        return np.vstack(parts)[:count]

@@ -73,7 +73,7 @@ def checked_valuer(
     recheck(market, engine, assumptions)
     has_slopes = greeks or bool(sensitivities)
     _require_honoured(assumptions, has_slopes)
-    engine = _for_books(engine, market)
+    engine = engine_for_books(engine, market)
     if isinstance(book, ProductBook):
         _check_products(book.as_contract(), assumptions, has_slopes)
         products, terms = book, None
@@ -91,7 +91,7 @@ def checked_valuer(
     return Valuer(book, products, terms, market, engine, greeks, names, given)
 
 
-def _for_books(engine: MonteCarlo, market: Market) -> MonteCarlo:
+def engine_for_books(engine: MonteCarlo, market: Market) -> MonteCarlo:
     if market.foreign is not None:
         raise InputError("Market.foreign is not valid for a book of policies: omit it.")
     if engine.conditional:

@@ -10,7 +10,17 @@ from jax import Array, lax
 from vajax.kernels.compiling import tuned
 from vajax.portfolio.folds import FOLDS
 from vajax.portfolio.slabs import Slab
-from vajax.portfolio.sweep import Member, Product, Sums, at, history_for, no_moves, put, sweep
+from vajax.portfolio.sweep import (
+    Cells,
+    Member,
+    Product,
+    Sums,
+    at,
+    history_for,
+    no_moves,
+    put,
+    sweep,
+)
 
 
 class Folded(NamedTuple):
@@ -28,7 +38,7 @@ class Folded(NamedTuple):
 
 
 @tuned
-def task(product: Product, slab: Slab, cells: list[Array], counts: Array, used: Any) -> Folded:
+def task(product: Product, slab: Slab, cells: Cells, counts: Array, used: Any) -> Folded:
     """The rows' `cells` and `counts` are [blocks, policies]. Only the first blocks are `used`."""
     months, scenarios = slab.series.paths.index.shape[1:]
     members = jax.vmap(jax.vmap(functools.partial(Member.of, product, months - 1)))(cells)

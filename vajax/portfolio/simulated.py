@@ -1,5 +1,6 @@
 """The first stage for a book: a market's scenarios, and their derivatives."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -62,15 +63,21 @@ class Simulated:
         funds: tuple[SharedFunds, ...],
         greeks: bool,
         halves_steps: bool = False,
+        ways: Market | None = None,
     ) -> None:
-        job, (spans, *_), _ = engine.plan(policies, market)
+        """`ways` are stacked directions to differentiate in, in place of those of the `greeks`."""
+        job, self.folds = planned(engine, policies, market)
         job = job._replace(contract=_AnyBook(policies.fund_drivers))  # type: ignore[arg-type]
         self._job, self._funds = halved(job) if halves_steps else job, funds
-        self.count = sum(span.size for span in spans) * job.block_size
+        self.count, self._prunes = self.folds.count, ways is None
         self._batch = batch_size(self.count)
         self._directions, self._simulated = None, 0
         if greeks:
             self._directions, self._simulated = _directions(market, 12 * policies.term + 1)
+        elif moves := jax.tree.leaves(ways):
+            self._simulated = len(moves[0])
+            carry = np.zeros((12 * policies.term + 1, self._simulated))
+            self._directions = Directions(ways, carry)  # type: ignore[arg-type]
         self.has_gamma = greeks and not market.equity.has("observe")
 
         self._numbers = range(math.ceil(self.count / (FOLDS * self._batch)))
@@ -84,9 +91,6 @@ class Simulated:
             if engine.control_variates:
                 made = made or self._simulate(number, 0)[0]
                 controls.append(np.asarray(hedges(made.paths, market, last_month)))
-        self.folds = Folds(self.count, self._batch, self.group_size)
-        if engine.sobol:
-            self.folds = Folds(self.count, spans[0].size * job.block_size, None)
         if controls:
             self.folds = self.folds.fitted(np.hstack(controls))
 
@@ -111,15 +115,25 @@ class Simulated:
 
         made, series, first = along(0)
         if first is not None:
-            slopes = jax.tree.map(_stacked, first, *in_order(along, range(1, self._simulated)))
+            stacked = functools.partial(_stacked, self._prunes)
+            slopes = jax.tree.map(stacked, first, *in_order(along, range(1, self._simulated)))
         gamma = made.mirror and made.mirror.delta_weights / market.spot
         return Slab(market, series, self._directions, slopes, gamma, self._job.block_size), made
 
 
-def _stacked(*slopes: Array) -> Array | None:
-    """None where nothing moves, since each series that is kept costs every policy time."""
+def planned(engine: MonteCarlo, policies: Policies, market: Market) -> tuple[SimulationJob, Folds]:
+    job, (spans, *_), _ = engine.plan(policies, market)
+    count = sum(span.size for span in spans) * job.block_size
+    if engine.sobol:
+        return job, Folds(count, spans[0].size * job.block_size, None)
+    return job, Folds(count, batch_size(count), Simulated.group_size)
+
+
+def _stacked(prunes: bool, *slopes: Array) -> Array | None:
+    """If it `prunes`, None where nothing moves, since each series costs every policy time."""
     arrays = [np.asarray(x) for x in slopes]
-    return jnp.asarray(np.stack(arrays, axis=-2)) if any(x.any() for x in arrays) else None
+    is_kept = not prunes or any(x.any() for x in arrays)
+    return jnp.asarray(np.stack(arrays, axis=-2)) if is_kept else None
 
 
 def _directions(market: Market, months: int) -> tuple[Directions, int]:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vajax.contracts.annuities.growth import from_levels
 from vajax.contracts.annuities.many import with_own_noise
 from vajax.contracts.funds.allocation import Allocation
 from vajax.engines.gamma import MirrorPair
@@ -29,8 +30,8 @@ _LARGEST_BATCH = 64
 #: Gamma follows the mirror image of one scenario in this many.
 _MIRRORED = 4
 MOST_BYTES_KEPT = 1e9
-#: Funds whose levels all policies can share, and whether they reinvest dividends.
-SharedFunds = tuple[Allocation, bool]
+#: Funds whose levels all policies share, whether they reinvest dividends, and any `index_level`.
+SharedFunds = tuple[Allocation, bool, Array | None]
 
 
 class Series(NamedTuple):
@@ -127,7 +128,8 @@ def arranged(
             )
             paths = paths.scaled(jnp.exp(jnp.hstack([0 * places, made.mirror.moves[1, images]])))
         levels = (
-            x.levels(with_own_noise(x.drivers, paths), market, reinvest) for x, reinvest in funds
+            x.levels(from_levels(start, with_own_noise(x.drivers, paths)), market, reinvest)
+            for x, reinvest, start in funds
         )
         levels = (jnp.concatenate([jnp.ones_like(x[:1]), x]) for x in levels)
         return with_scenarios(batched, Series(replace(paths, times=None), tuple(levels), score))

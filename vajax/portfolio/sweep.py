@@ -25,7 +25,7 @@ from vajax.contracts.period import Period
 from vajax.contracts.riders.income import expected_payments
 from vajax.contracts.riders.rider import Maturity
 from vajax.kernels.sharing import with_shared_work
-from vajax.kernels.tracing import frozen, plus_slope
+from vajax.kernels.tracing import frozen, plus_slope, replace
 from vajax.models.market import Market
 from vajax.models.simulation.paths import Paths
 from vajax.numerics.arrays import row
@@ -37,6 +37,8 @@ from vajax.portfolio.slabs import Slab
 Tree = TypeVar("Tree")
 #: A policy's state, and its fund's memory.
 Carry = tuple[State, PyTree]
+#: A row of the group's columns, and any moves [ways, ...] of each.
+Cells = tuple[list[Array], list[Array | None]]
 
 
 class Moves(NamedTuple):
@@ -55,16 +57,35 @@ class Product(eqx.Module):
     #: Whether each one's periods are the scenarios' months, so that all read the same row of them.
     is_monthly: bool = eqx.field(static=True)
     sensitivities: tuple[str, ...] = eqx.field(static=True)
+    #: In place of those, a number of `ways`, and each shared leaf's moves in them or None.
+    ways: int = eqx.field(static=True, default=0)
+    shared_moves: list[Array | None] | None = None
 
-    def policy(self, cells: list[Array], moves: Moves | None = None) -> VariableAnnuity:
-        policy = self.group.member(cells)
-        return policy if moves is None else raised(policy, self.sensitivities, moves.assumptions)
+    @property
+    def assumptions(self) -> int:
+        return self.ways + len(self.sensitivities)
+
+    def policy(self, cells: Cells, amounts: Array | None = None) -> VariableAnnuity:
+        """Moved by these amounts of each assumption."""
+        group, (columns, own_moves) = self.group, cells
+        if amounts is None:
+            return group.member(columns)
+        if not self.ways:
+            return raised(group.member(columns), self.sensitivities, amounts)
+
+        def moved(values: Any, moves: Any) -> list[Array]:
+            pairs = zip(values, moves, strict=True)
+            return [x if move is None else x + jnp.tensordot(amounts, move, 1) for x, move in pairs]
+
+        leaves, layout = jax.tree.flatten(group.policy)
+        policy = jax.tree.unflatten(layout, moved(leaves, self.shared_moves))
+        return replace(group, policy=policy).member(moved(columns, own_moves))
 
 
 class Member(NamedTuple):
     """A policy, with what is too dear to work out again for every batch."""
 
-    cells: list[Array]
+    cells: Cells
     calendar: Calendar
     #: Of an annuity from its term.
     payments: Array | None
@@ -72,15 +93,15 @@ class Member(NamedTuple):
     slopes: tuple[Array, Any]
 
     @classmethod
-    def of(cls, product: Product, last_month: int, cells: list[Array]) -> "Member":
+    def of(cls, product: Product, last_month: int, cells: Cells) -> "Member":
         def survival(shares: Array) -> tuple[tuple[Array, Array | None], Calendar]:
-            policy = raised(product.policy(cells), product.sensitivities, shares)
+            policy = product.policy(cells, shares)
             calendar = Calendar.of(policy, product.group.years, last_month)
             life, left = policy.life, jnp.asarray(policy.term - policy.duration)
             payments = None if life is None else expected_payments(life, left, 0)
             return (calendar.periods.death, payments), calendar
 
-        zeros = jnp.zeros(len(product.sensitivities))
+        zeros = jnp.zeros(product.assumptions)
         (_, payments), calendar = survival(zeros)
         return cls(cells, calendar, payments, jax.jacfwd(lambda x: survival(x)[0])(zeros))
 
@@ -98,6 +119,10 @@ class View(NamedTuple):
 
     batch: Slab
     moves: Moves | None
+
+    @property
+    def assumptions(self) -> Array | None:
+        return None if self.moves is None else self.moves.assumptions
 
     @property
     def market(self) -> Market:
@@ -155,8 +180,8 @@ class Paid(NamedTuple):
         return cls(values, (claims, income, sum(values.values(), zeros)))
 
 
-def start(product: Product, view: View, cells: list[Array]) -> Carry:
-    policy, ones = product.policy(cells, view.moves), jnp.ones_like(view.batch.live)
+def start(product: Product, view: View, cells: Cells) -> Carry:
+    policy, ones = product.policy(cells, view.assumptions), jnp.ones_like(view.batch.live)
     period = Period(*[jnp.zeros(())] * 3)
     state = Progress.widened(policy, events.start(policy), (period, ones, ones)).state
     if view.batch.series.funds is not None:
@@ -165,19 +190,19 @@ def start(product: Product, view: View, cells: list[Array]) -> Carry:
 
 
 def advance(
-    product: Product, view: View, is_first: Array, cells: list[Array], when: When, carry: Carry
+    product: Product, view: View, is_first: Array, cells: Cells, when: When, carry: Carry
 ) -> tuple[Carry, Paid]:
     """One period."""
-    (state, memory), policy, market = carry, product.policy(cells, view.moves), view.market
+    (state, memory), policy, market = carry, product.policy(cells, view.assumptions), view.market
     paths, period = with_own_noise(policy.fund_drivers, view.paths(*when.months)), when.period
-    if view.moves is not None and product.sensitivities:
+    if view.moves is not None and product.assumptions:
         change = when.death_slopes @ view.moves.assumptions
         period = period._replace(death=plus_slope(period.death, jnp.ones(()), change))
     periods = jax.tree.map(lambda x: x[None], period)
     if view.batch.series.funds is None:
         moved = jax.tree.map(
             lambda x, y: y if x is y else jnp.where(is_first, x, y),
-            from_levels(policy, paths),
+            from_levels(policy.index_level, paths),
             paths,
         )
         growth, memory = later_growth(policy, moved, market, periods, memory)
@@ -194,7 +219,7 @@ def advance(
 
 def mature(product: Product, view: View, member: Member, carry: Carry) -> Paid:
     policy, months, payments = (
-        product.policy(member.cells, view.moves),
+        product.policy(member.cells, view.assumptions),
         member.calendar.months,
         member.payments,
     )
@@ -221,8 +246,8 @@ def no_moves(product: Product, batch: Slab) -> Moves | None:
     """Zeros, or None if no derivative is wanted."""
     simulated = 0 if batch.slopes is None else batch.slopes.paths.index.shape[-2]
     every = 0 if batch.directions is None else batch.directions.carry.shape[1]
-    shapes = (simulated, len(batch.live)), every, len(product.sensitivities)
-    return Moves(*map(jnp.zeros, shapes)) if every or product.sensitivities else None
+    shapes = (simulated, len(batch.live)), every, product.assumptions
+    return Moves(*map(jnp.zeros, shapes)) if every or product.assumptions else None
 
 
 def history_for(product: Product, batch: Slab, members: Member) -> Carry | None:
@@ -291,7 +316,7 @@ def sweep(
     def backward(done: Array, loop: tuple[Carry, Moves]) -> tuple[Carry, Moves]:
         number = periods - 1 - done
 
-        def own(cells: list[Array], now: When, carry: Carry, by_carry: Carry) -> Any:
+        def own(cells: Cells, now: When, carry: Carry, by_carry: Carry) -> Any:
             def step(carry: Carry, moves: Moves) -> tuple[Carry, Array]:
                 later, paid = advance(product, View(batch, moves), number == 0, cells, now, carry)
                 return later, paid.flows[2]
@@ -302,7 +327,7 @@ def sweep(
         by_carry, more = with_shared_work(jax.vmap(own, (0, when_axes, 0, 0)))(*given)
         return by_carry, jax.tree.map(jnp.add, loop[1], more)
 
-    def from_start(cells: list[Array], by_carry: Carry) -> Moves:
+    def from_start(cells: Cells, by_carry: Carry) -> Moves:
         return jax.vjp(lambda x: start(product, View(batch, x), cells), moves)[1](by_carry)[0]
 
     # `jax.grad` cannot reverse a loop whose length is data.

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import itertools
 import json
 from typing import Any, NamedTuple
 
@@ -53,6 +54,15 @@ class Figures(NamedTuple):
     flows: np.ndarray
 
 
+class Ways(NamedTuple):
+    """Moves of any inputs, with a leading axis of so many ways; None for a number that stays."""
+
+    size: int
+    market: Market
+    #: By group, for each leaf of its policy.
+    policies: dict[str, list[np.ndarray | None]]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Valuer:
     """All that a worker needs. `run` gives the same figures wherever it is called."""
@@ -67,6 +77,8 @@ class Valuer:
     sensitivities: tuple[str, ...] = ()
     #: Scenarios to use, beside which the market and the engine only stand in.
     given: Scenarios | None = None
+    #: To differentiate in, when there are no Greeks or sensitivities.
+    ways: Ways | None = None
     #: Whether each step is cut in two, on the same noise.
     halves_steps: bool = False
     #: Once a tolerance has set the engine: that tolerance, and the error that the steps leave.
@@ -115,7 +127,8 @@ class Valuer:
         policies, funds = self.policies, self._shared_funds[0]
         if self.given is not None:
             return Given(policies, self.given, funds)
-        return Simulated(policies, self.market, self.engine, funds, self.greeks, self.halves_steps)
+        given = funds, self.greeks, self.halves_steps, self.ways and self.ways.market
+        return Simulated(policies, self.market, self.engine, *given)
 
     @functools.cached_property
     def _shared_funds(self) -> tuple[tuple[SharedFunds, ...], dict[str, int]]:
@@ -123,10 +136,14 @@ class Valuer:
         funds: list[SharedFunds] = []
         positions = {}
         for name, group in sorted(self.policies.groups.items()):
-            if (own := _shared_funds(group)) is not None:
+            if (own := _shared_funds(group, self._moves(name))) is not None:
                 funds += [] if any(eqx.tree_equal(own, x) for x in funds) else [own]
                 positions[name] = [bool(eqx.tree_equal(own, x)) for x in funds].index(True)
         return tuple(funds), positions
+
+    def _moves(self, group: str) -> list[Any]:
+        still = [None] * len(self.policies.groups[group].by_row)
+        return still if self.ways is None else self.ways.policies[group]
 
     def run(self, number: int, device: Any = None) -> Figures:
         """One chunk, as NumPy arrays."""
@@ -156,9 +173,9 @@ class Valuer:
         joined = np.concatenate([parts[:, :0], *slopes], axis=1)
         return Figures(parts, joined, scatter, np.concatenate(totals), sums.flows)
 
-    def _blocks(self, chunk: Chunk) -> tuple[Product, list[np.ndarray], np.ndarray, np.ndarray]:
+    def _blocks(self, chunk: Chunk) -> tuple[Product, Any, np.ndarray, np.ndarray]:
         """Filled up with rows of no count."""
-        group = self.policies.groups[chunk.group]
+        group, moves = self.policies.groups[chunk.group], self._moves(chunk.group)
         positions = np.arange(BLOCK * BLOCKS_IN_CHUNK).reshape(-1, BLOCK)
         places = chunk.places[np.minimum(positions, len(chunk.places) - 1)]
         is_real = positions < len(chunk.places)
@@ -168,32 +185,39 @@ class Valuer:
             group, policy=group.having([np.zeros(())] * len(cells)), count=None, dates=None
         )
         shape = dataclasses.replace(shared, years=self.policies.term)
-        product = Product(shape, _is_monthly(group), self.sensitivities)
-        return product, cells, np.asarray(group.count)[places] * is_real, is_real[:, 0].sum()
+        common = [None if own else x for x, own in zip(moves, group.by_row, strict=True)]
+        by_row = [None, *itertools.compress(moves, group.by_row)]
+        by_row = jax.tree.map(lambda x: x.swapaxes(0, 1)[places], by_row)
+        ways = 0 if self.ways is None else self.ways.size
+        product = Product(shape, _is_monthly(group), self.sensitivities, ways, common)
+        counts = np.asarray(group.count)[places] * is_real
+        return product, (cells, by_row), counts, is_real[:, 0].sum()
 
 
 def _is_monthly(group: Group) -> bool:
     months = 12 * group.dates
     is_whole = np.all(abs(months - months.round()) < date_tolerance())
-    # A move since `index_level` needs a period to show in.
-    moves_today = group.policy.index_level is not None and np.any(group.years_left < 1 / 24)
-    return bool(group.policy.dates_per_year == 12 and is_whole and not moves_today)
+    return bool(group.policy.dates_per_year == 12 and is_whole and not _moves_at_once(group))
 
 
-def _shared_funds(group: Group) -> SharedFunds | None:
+def _moves_at_once(group: Group) -> bool:
+    """Whether a move since `index_level` has no month to show in."""
+    return group.policy.index_level is not None and bool(np.any(group.years_left < 1 / 24))
+
+
+def _shared_funds(group: Group, moves: list[Any]) -> SharedFunds | None:
     """If every policy holds units of the same funds, which then grow once for all."""
     policy = group.policy
     fund: Any = policy.fund
-    if (
-        type(fund) is not Allocation
-        or policy.dates_per_year != 12
-        or policy.index_level is not None
-    ):
+    if type(fund) is not Allocation or policy.dates_per_year != 12 or _moves_at_once(group):
         return None
-    if group.goes_by_row((fund.funds, fund.tracking_error)):
+    leaves = zip(jax.tree.leaves(policy), group.by_row, moves, strict=True)
+    varying = {id(x) for x, by_row, move in leaves if by_row or move is not None}
+    if varying & set(map(id, (fund.funds, fund.tracking_error, policy.index_level))):
         return None
     zeros = np.zeros(len(fund.funds))
-    return replace(fund, shares=zeros, fees=zeros), bool(policy.reinvest_dividends)
+    alike = replace(fund, shares=zeros, fees=zeros)
+    return alike, bool(policy.reinvest_dividends), policy.index_level
 
 
 def _with_funds(slab: Slab, position: int | None) -> Slab:

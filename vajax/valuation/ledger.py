@@ -96,7 +96,7 @@ def _credited_ledger(policy: VariableAnnuity, market: Market, returns: Array | N
     more = {"index": paths.index[1:]}
     if fund.interim is not None:
         periods = projection.periods(policy, paths.times)
-        seen = Returns(from_levels(policy, paths), market, periods, False)
+        seen = Returns(from_levels(policy.index_level, paths), market, periods, False)
         more["crediting_base"] = result.after.account / fund.worth(seen, fund_memory(policy))
     return _table(policy, paths, result, **more)
 

@@ -15,7 +15,9 @@ from vajax.numerics.types import PyTree
 
 def fund_growth(policy: Terms, paths: Paths, market: Market, period: Period) -> Array:
     """The factor [periods, paths] by which the fund grows in each period from today."""
-    return later_growth(policy, from_levels(policy, paths), market, period, fund_memory(policy))[0]
+    return later_growth(
+        policy, from_levels(policy.index_level, paths), market, period, fund_memory(policy)
+    )[0]
 
 
 def fund_memory(policy: Terms) -> PyTree:
@@ -30,9 +32,9 @@ def later_growth(
     return (returns.main, None) if policy.fund is None else policy.fund.growth(returns, memory)
 
 
-def from_levels(policy: Terms, paths: Paths) -> Paths:
+def from_levels(levels: Array | None, paths: Paths) -> Paths:
     """The first period's growth then includes the move from any `index_level` to today's."""
-    if (levels := policy.index_level) is None:
+    if levels is None:
         return paths
     paths = replace(paths, index=jnp.asarray(paths.index).at[0].set(levels.ravel()[0]))
     if not levels.ndim:

@@ -142,11 +142,6 @@ class Group(eqx.Module):
     def columns(self) -> list[Array]:
         return [self.dates, *itertools.compress(jax.tree.leaves(self.policy), self.by_row)]
 
-    def goes_by_row(self, part: PyTree) -> bool:
-        """Whether any number in this part of `policy` differs between rows."""
-        own = {id(x) for x in self.columns}
-        return any(id(x) in own for x in jax.tree.leaves(part))
-
     def having(self, columns: Sequence[Any]) -> VariableAnnuity:
         """With these in place of the `columns` after the first."""
         (leaves, layout), given = jax.tree.flatten(self.policy), iter(columns)

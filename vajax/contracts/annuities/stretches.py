@@ -178,7 +178,7 @@ def fold(
             alive = alive[jnp.minimum(stretches.shown(number), stretches.periods)]
         periods = projection.periods(policy, paths.times, alive)
         bent = paths if shift is None else shift.bent(paths, own_variance, number == 0)
-        moved = from_levels(policy, bent)
+        moved = from_levels(policy.index_level, bent)
         if factor is not None:
             moved = replace(moved, index=moved.index.at[0].divide(factor))
         moved = jax.tree.map(lambda x, y: y if x is y else jnp.where(number, y, x), moved, bent)
