@@ -12,7 +12,7 @@ from benchmarks.harness import Figure, Limit, timed
 from vajax.portfolio.inputs import as_products
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-COPIES, SCENARIOS, DAYS = 100, 1000, 21
+COPIES, SCENARIOS, DAYS = 30, 1000, 21
 
 
 def explain_month() -> Iterator[Limit | Figure]:

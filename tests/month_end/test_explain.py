@@ -30,6 +30,10 @@ def value(*position):
     return float(vx.price(*position).value)
 
 
+def book_value(*position):
+    return float(vx.value_portfolio(*position, greeks=False).totals["value", "total"])
+
+
 def changes(*arguments, **options):
     table = vx.explain(*arguments, **options)
     found = dict(zip(table.rows, np.asarray(table["change"]), strict=True))
@@ -138,7 +142,7 @@ def test_the_command_explains_a_book_with_exits_and_new_business(months):
     ran = CliRunner().invoke(commands.app, words, catch_exceptions=False)
     report = json.loads(ran.stdout)
     found, lines = report["causes"]["change"], report["us-gaap"]["change"]
-    total = value(book, market, engine) - value(*before, engine)
+    total = book_value(book, market, engine) - book_value(*before, engine)
     assert found["total"] == approx(total)
     assert sum(found.values()) == approx(2 * total)
     assert sum(lines.values()) == approx(2 * total)
@@ -162,8 +166,7 @@ def test_an_aged_book_leaves_nothing_unexplained(months):
     total, rest = found.pop("total"), found.pop("unexplained", 0)
     assert set(found) == {"time", "equity", "rates", "volatility"}
     assert abs(rest) < 0.005 * sum(map(abs, found.values()))
-    first, last = (vx.value_portfolio(*x, engine, greeks=False).totals for x in ends)
-    assert total == approx(last["value", "total"] - first["value", "total"])
+    assert total == approx(book_value(*ends[1], engine) - book_value(*ends[0], engine))
     # A gap of under four errors is taken for noise, so the error must be small too.
     plain = replace(engine, control_variates=False)
     table = vx.explain(*ends, plain, times=times, index=index)

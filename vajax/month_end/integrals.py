@@ -66,7 +66,7 @@ def _of_a_book(engine: MonteCarlo, inputs: Any, count: int) -> np.ndarray:
     ways = (np.array([x[i] for x in ends], float) - np.asarray(own) for i, own in enumerate(start))
     moves = {i: x for i, x in enumerate(ways) if x.any()}
     points = (inputs(np.full(count, (1 + x) / 2)) for x in _NODES)
-    slopes = [total_by_fold(*point, engine, moves)[1:] for point in points]
+    slopes = [total_by_fold(book, market, engine, moves)[1:] for book, market in points]
     return np.tensordot(_WEIGHTS / 2, slopes, 1)
 
 

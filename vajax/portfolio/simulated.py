@@ -110,7 +110,9 @@ class Simulated:
 
         def along(direction: int) -> Any:
             made, slope = self._simulate(number, direction)
-            series, slopes = arranged(made, slope, market, self._funds, self._batch)
+            series, slopes = arranged(
+                made, slope, market, self._funds, self._batch, np.int32(direction)
+            )
             return slopes if direction else (made, series, slopes)
 
         made, series, first = along(0)

@@ -30,8 +30,25 @@ _LARGEST_BATCH = 64
 #: Gamma follows the mirror image of one scenario in this many.
 _MIRRORED = 4
 MOST_BYTES_KEPT = 1e9
-#: Funds whose levels all policies share, whether they reinvest dividends, and any `index_level`.
-SharedFunds = tuple[Allocation, bool, Array | None]
+
+
+class SharedFunds(NamedTuple):
+    """Funds whose levels all the policies of a group share."""
+
+    funds: Allocation
+    reinvest_dividends: bool
+    index_level: Array | None
+    #: Of that, in each simulated direction, if it moves.
+    level_moves: Any
+
+    def levels(self, paths: Paths, market: Any, move: Array, direction: Any) -> Array:
+        """From 1 today. A `move` in the `direction` is zero, and is there for its derivative."""
+        start = self.index_level
+        if self.level_moves is not None:
+            start = start + move * self.level_moves[direction]
+        paths = from_levels(start, with_own_noise(self.funds.drivers, paths))
+        levels = self.funds.levels(paths, market, self.reinvest_dividends)
+        return jnp.concatenate([jnp.ones_like(levels[:1]), levels])
 
 
 class Series(NamedTuple):
@@ -114,11 +131,16 @@ def size_of(slab: Slab) -> int:
 
 @jit
 def arranged(
-    made: Any, slope: Any, market: Any, funds: tuple[SharedFunds, ...], batch: int
+    made: Any,
+    slope: Any,
+    market: Any,
+    funds: tuple[SharedFunds, ...],
+    batch: int,
+    direction: Any = None,
 ) -> tuple[Series, Series | None]:
     """Scenarios and any slopes of them in batches, with any mirror images in further ones."""
 
-    def series(paths: Paths, score: Array | None) -> Series:
+    def series(paths: Paths, score: Array | None, move: Array) -> Series:
         paths = dataclasses.replace(paths, surprises=None, rate_shocks=())
         if made.mirror is not None:
             places = np.arange(paths.index.shape[1])
@@ -127,19 +149,15 @@ def arranged(
                 lambda x: jnp.concatenate([x, x[..., images]], -1), (paths, score)
             )
             paths = paths.scaled(jnp.exp(jnp.hstack([0 * places, made.mirror.moves[1, images]])))
-        levels = (
-            x.levels(from_levels(start, with_own_noise(x.drivers, paths)), market, reinvest)
-            for x, reinvest, start in funds
-        )
-        levels = (jnp.concatenate([jnp.ones_like(x[:1]), x]) for x in levels)
+        levels = (x.levels(paths, market, move, direction) for x in funds)
         return with_scenarios(batched, Series(replace(paths, times=None), tuple(levels), score))
 
     def batched(values: Array) -> Array:
         return jnp.moveaxis(values.reshape(*values.shape[:-1], -1, batch), -2, 0)
 
     if slope is None:
-        return series(*made[:2]), None
-    values, slopes = jax.jvp(series, tuple(made[:2]), tuple(slope[:2]))
+        return series(made.paths, made.score, jnp.zeros(())), None
+    values, slopes = jax.jvp(series, (*made[:2], jnp.zeros(())), (*slope[:2], jnp.ones(())))
     return values, jax.tree.map(single, slopes)
 
 

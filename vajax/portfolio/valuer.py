@@ -134,9 +134,9 @@ class Valuer:
     def _shared_funds(self) -> tuple[tuple[SharedFunds, ...], dict[str, int]]:
         """Each different one, and by group the position of its own."""
         funds: list[SharedFunds] = []
-        positions = {}
+        positions, has_directions = {}, bool(self.ways and jax.tree.leaves(self.ways.market))
         for name, group in sorted(self.policies.groups.items()):
-            if (own := _shared_funds(group, self._moves(name))) is not None:
+            if (own := _shared_funds(group, self._moves(name), has_directions)) is not None:
                 funds += [] if any(eqx.tree_equal(own, x) for x in funds) else [own]
                 positions[name] = [bool(eqx.tree_equal(own, x)) for x in funds].index(True)
         return tuple(funds), positions
@@ -205,19 +205,22 @@ def _moves_at_once(group: Group) -> bool:
     return group.policy.index_level is not None and bool(np.any(group.years_left < 1 / 24))
 
 
-def _shared_funds(group: Group, moves: list[Any]) -> SharedFunds | None:
+def _shared_funds(group: Group, moves: list[Any], has_directions: bool) -> SharedFunds | None:
     """If every policy holds units of the same funds, which then grow once for all."""
     policy = group.policy
     fund: Any = policy.fund
     if type(fund) is not Allocation or policy.dates_per_year != 12 or _moves_at_once(group):
         return None
-    leaves = zip(jax.tree.leaves(policy), group.by_row, moves, strict=True)
-    varying = {id(x) for x, by_row, move in leaves if by_row or move is not None}
-    if varying & set(map(id, (fund.funds, fund.tracking_error, policy.index_level))):
-        return None
+    level_moves = None
+    for leaf, by_row, move in zip(jax.tree.leaves(policy), group.by_row, moves, strict=True):
+        is_level, varies = leaf is policy.index_level, by_row or move is not None
+        if is_level and has_directions and not by_row:
+            level_moves = move
+        elif varies and (is_level or leaf is fund.funds or leaf is fund.tracking_error):
+            return None
     zeros = np.zeros(len(fund.funds))
     alike = replace(fund, shares=zeros, fees=zeros)
-    return alike, bool(policy.reinvest_dividends), policy.index_level
+    return SharedFunds(alike, bool(policy.reinvest_dividends), policy.index_level, level_moves)
 
 
 def _with_funds(slab: Slab, position: int | None) -> Slab:
