@@ -53,7 +53,7 @@ def contents(folder):
         ("scenarios job.toml --out s.csv --report absent/r.html", "--report: .* cannot be written"),
         ("check job.toml data/policies.csv --report data/policies.csv", "would replace"),
         ("scenarios few.toml --out s.csv --report r.html", "scenarios = 2 .* from 100"),
-        ("check job.toml .", "cannot be read"),
+        ("check job.toml .", "is a folder with no tables"),
         ("portfolio data/policies.csv --job job.toml --out job.toml/results", "is a file"),
         ("hedge job.toml --optimise detla", "Did you mean 'delta'"),
     ],

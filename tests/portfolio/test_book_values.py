@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import STICKY, approx, black_scholes, hybrid
+from helpers import STICKY, approx, assert_within_errors, black_scholes, hybrid
 
 import vajax as vx
 
@@ -29,6 +29,7 @@ def valued(book, market, assumptions, engine=ENGINE, greeks=True):
 def assert_row_matches(result, i, market, assumptions, engine=ENGINE):
     policy = assumptions.policy(result.book, i, market)
     greeks, names = vx.greeks(policy, market, engine), market.indices.names
+    count = result.book.count[i]
     deltas = [greeks.delta, *greeks.gradient.indices.spots]
     expected = {"value": greeks.value, "stderr": greeks.stderr.value, "rho": greeks.rho}
     expected |= {f"delta_{name}": x for name, x in zip(names, deltas, strict=True)}
@@ -36,7 +37,10 @@ def assert_row_matches(result, i, market, assumptions, engine=ENGINE):
         # The noise is single precision, which differently fused code rounds differently.
         allowed = 1e-4 * result.policies.get(f"{name}_stderr", result.policies["stderr"])[i]
         ours = result.policies[name][i]
-        assert ours == approx(result.book.count[i] * figure, rel=1e-6, abs=allowed), name
+        assert ours == approx(count * figure, rel=1e-6, abs=allowed), name
+    if "gamma" in result.policies:
+        error = np.hypot(result.policies["gamma_stderr"][i], count * greeks.stderr.gamma)
+        assert_within_errors(result.policies["gamma"][i], error, count * greeks.gamma)
     return greeks
 
 
