@@ -35,7 +35,7 @@ class Folds:
     def fitted(self, controls: np.ndarray) -> "Folds":
         """`controls` are [controls, pairs], and are left out if there are too few pairs to fit."""
         count = self.count
-        controls = controls[:, : count // 2].T
+        controls = controls[:, : count // 2].T.astype(float)
         controls = controls[:, np.isfinite(controls).all(axis=0)]
         controls = controls[:, controls.var(axis=0) > _LEAST_VARIANCE]
         if not 0 < _PAIRS_FOR_A_CONTROL * controls.shape[1] <= len(controls):
