@@ -91,7 +91,7 @@ def _run(program: Jaxpr, constants: Any, stored: Any, *arguments: Any) -> list[A
                 step.outvars,
                 [step],
                 step.effects,
-                program.debug_info._replace(arg_names=None, result_paths=None),
+                program.debug_info.with_unknown_names(),
             )
             made = jax.core.eval_jaxpr(one, (), *map(value, read))
         for variable, x in zip(step.outvars, made, strict=True):
