@@ -28,6 +28,7 @@ JOBS = {
     "large_book": "portfolio",
     "product_book": "products",
     "ten_stresses": "stresses",
+    "hedge_regression": "hedging",
     "ar_arch": "mortality",
     "readers": "readers",
 }

@@ -206,7 +206,7 @@ def test_regression_agrees_with_the_formula_where_there_is_one():
     exact, fitted = (
         vx.backtest(job.contract, job.market, method=m) for m in ("formula", "regression")
     )
-    for name, allowed in {"value": 0.01, "delta": 0.05, "rho": 0.03, "vega": 0.2}.items():
+    for name, allowed in {"value": 0.004, "delta": 0.02, "rho": 0.01, "vega": 0.06}.items():
         ours, theirs = (np.asarray(getattr(x._tape.liability, name)) for x in (fitted, exact))
         assert np.linalg.norm(ours - theirs) < allowed * np.linalg.norm(theirs)
 
@@ -235,7 +235,7 @@ def test_path_dependent_guarantees_are_hedged_with_a_measured_error(riders, more
     print(study, errors, sep="\n")
     assert_no_mean_profit(study, absolute=0.1)
     assert [study.pnl_std[name] for name in LADDER] == sorted(map(study.pnl_std.get, LADDER))[::-1]
-    assert np.all(errors["error"] < np.array([0.05, 0.12, 0.1, 0.4]) * errors["size"])
+    assert np.all(errors["error"] < np.array([0.02, 0.04, 0.04, 0.08]) * errors["size"])
 
 
 @pytest.mark.slow

@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from vajax.contracts.annuities import events, projection
 from vajax.contracts.annuities.annuity import VariableAnnuity
 from vajax.contracts.annuities.events import State
 from vajax.contracts.annuities.projection import Course, by_date
 from vajax.contracts.riders.income import GMIB, AnnuityOption, Shortfall
+from vajax.contracts.riders.rider import Maturity
 from vajax.hedging.calendar import Calendar
 from vajax.hedging.world import World
 from vajax.kernels.compiling import jit
@@ -41,8 +42,14 @@ def age(
     if history.opening is not None:
         discount = world.paths.discount
         during += sum(history.opening.parts.values()) * discount[:-1] / discount[1:]
-    at_term = sum(result.maturity.parts.values(), jnp.zeros(()))
-    over = calendar.is_over(policy.dates)[1:, None]
+    over, zeros = calendar.is_over(policy.dates)[1:, None], jnp.zeros_like(world.moments.index[0])
+
+    def matured() -> Array:
+        end = events.mature(policy, result.end, Maturity(curves, world.paths, policy.life))
+        return sum(end.parts.values(), zeros)
+
+    # An annuity is dear to price, and the regression asks for one step at a time.
+    at_term = lax.cond(over.any(), matured, lambda: zeros)
     flows = during + jnp.where(over, at_term, 0) + jnp.zeros_like(world.moments.index[1:])
     states = jax.tree.map(by_date, result.from_start)
     return Aged(states, jnp.pad(flows, ((1, 0), (0, 0))))

@@ -43,7 +43,7 @@ from vajax.valuation.cautions import warn_of_slips
 
 _METHODS = ("formula", "regression", "nested")
 _MOST_CELLS, _MOST_TRAINING_CELLS, _MOST_NESTED = 10_000_000, 6_000_000, 50_000
-_TRAINING_PATHS, _NESTED_PATHS = 16_384, 4_096
+_TRAINING_PATHS, _NESTED_PATHS = 8_192, 4_096
 _MOST_INNER_PATHS, _MOST_TRAINING_STEPS = 1_000_000, 25_000
 _SHORTEST_HORIZON = 1e-4
 
@@ -256,8 +256,8 @@ def _inner_paths(method: str, wanted: int | None, steps: int) -> int:
     remedy = "give fewer rebalances_per_year"
     require_at_most("the regression's steps over the term", steps, _MOST_TRAINING_STEPS, remedy)
     most = max(1_024, _MOST_TRAINING_CELLS // steps)
-    wanted = min(_TRAINING_PATHS, most) if wanted is None else wanted
-    require_count("inner_paths", wanted, 1_024, 4 * most)
+    wanted = min(_TRAINING_PATHS, max(1_024, most // 2)) if wanted is None else wanted
+    require_count("inner_paths", wanted, 1_024, min(4 * most, _MOST_INNER_PATHS))
     return wanted - wanted % (2 * regression.GROUPS)
 
 

@@ -1,5 +1,6 @@
 """The functions of a policy's state that its value is regressed on."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,24 +13,48 @@ from vajax.contracts.annuities.events import State
 from vajax.contracts.period import Period, whole_years
 from vajax.contracts.riders.income import Shortfall, expected_payments
 from vajax.contracts.riders.lifetime import Income
+from vajax.contracts.riders.rider import is_main
 from vajax.hedging.ageing import converts
-from vajax.hedging.world import Moment, World, duration, expected_variance
+from vajax.hedging.world import Moment, World, duration, expected_variance, slow_factor
+from vajax.kernels.tracing import junction
 from vajax.models.market import Market
 from vajax.models.quotes.black import black
 from vajax.numerics.elementary import floored
 
-_FINE, _COARSE, _PAYMENT_GROUPS = 14, 5, 10
+_CELLS, _STRETCH, _BUMPS, _PAYMENT_GROUPS = 8, 5, 4, 10
 #: How far beyond the term the rate that matters to an annuity lies, in years.
 ANNUITY_REACH = 10.0
 
 
 class Features(NamedTuple):
-    """The value is `size` times a combination of `rows` [features, paths]."""
+    """The value is a combination of products: in each block, of a shape and a factor."""
 
+    #: Pairs of shapes [shapes, paths] and a list of factors. All but the last two are splines.
+    blocks: list[tuple[Array, list[Array]]]
+    #: The money at stake on each path, which its errors are measured against.
     size: Array
-    rows: Array
-    #: The number of rows in each leading block of splines.
-    blocks: tuple[int, ...]
+
+    def rows(self, weights: Array) -> Array:
+        """[features, paths]."""
+        return jnp.vstack(
+            [junction(weights * x) * shapes for shapes, factors in self.blocks for x in factors]
+        )
+
+    def value(self, coefficients: Array) -> Array:
+        """Without making the `rows`."""
+        total: Any = 0.0
+        for shapes, factors in self.blocks:
+            own, coefficients = jnp.split(coefficients, [len(shapes) * len(factors)])
+            total += sum(map(jnp.multiply, factors, own.reshape(len(factors), -1) @ shapes))
+        return total
+
+    @property
+    def roughness(self) -> np.ndarray:
+        """A penalty to keep splines straight where there are no paths (Eilers and Marx, 1996)."""
+        counts = [shapes.shape[0] * len(factors) for shapes, factors in self.blocks]
+        bends = np.diff(np.eye(_CELLS + 3), 2, axis=0)
+        bends = np.kron(np.eye(sum(counts[:-2]) // (_CELLS + 3)), bends)
+        return np.pad(bends.T @ bends, (0, sum(counts[-2:])))
 
 
 def rate_horizon(policy: VariableAnnuity, time: Array) -> Array:
@@ -40,58 +65,88 @@ def rate_horizon(policy: VariableAnnuity, time: Array) -> Array:
     return floored(left, 0.25) + ANNUITY_REACH * (converts(policy) is not None)
 
 
-def features(
-    policy: VariableAnnuity,
-    market: Market,
-    world: World,
-    now: Moment,
-    state: State,
-    moves: tuple[Array, Array, Array],
-) -> Features:
+def moved(
+    policy: VariableAnnuity, market: Market, now: Moment, state: State, moves: Any
+) -> tuple[Moment, State]:
     """After a relative move in the index, a move in rates, and at a volatility."""
     move, rate_move, volatility = moves
-    term, horizon = policy.dates[-1], rate_horizon(policy, now.time)
-
-    def bonds(left: Array) -> Array:
-        moved = jnp.exp(-duration(market, left) * rate_move)
-        return world.bonds(now, now.time + left) * moved[:, None]
-
+    shares = zip(now.factors, slow_factor(market), strict=True)
+    factors = tuple(factor + share * rate_move for factor, share in shares)
     account = state.account * (1 + _fund_return(policy, market, now, move, rate_move))
-    riders = list(zip(policy.riders, state.riders, strict=True))
-    bases = [rider.value(own) + jnp.zeros_like(account) for rider, own in riders]
-    to_term, to_horizon = bonds(jnp.stack([term - now.time, horizon]))
-    largest = jnp.max(jnp.stack([0 * account, *bases]), axis=0)
-    guarantee = largest * (to_term if policy.withdrawal_rider is None else jnp.sqrt(to_horizon))
-    size = account + guarantee + 1e-6 * policy.premium + 1e-12
-    forward_bond = market.curve.discount(now.time + horizon) / market.curve.discount(now.time)
-    rate = -jnp.log(to_horizon / forward_bond) / duration(market, horizon) / 0.03
-    vol = (volatility - 0.2) / 0.15
+    now = now._replace(factors=factors, marked_volatility=volatility)
+    return now, state._replace(account=account)
 
-    def variance(years: Array) -> Array:
-        own = expected_variance(market.equity, volatility, years) * _equity_share(policy, now) ** 2
-        return own + (0 if market.rates is None else market.rates.variance(years)) + 1e-6
 
+def features(
+    policy: VariableAnnuity, market: Market, world: World, now: Moment, state: State
+) -> Features:
+    left, horizon = policy.dates[-1] - now.time, rate_horizon(policy, now.time)
+    account, volatility, equity = junction(state.account), now.marked_volatility, market.equity
+    one, least = jnp.ones_like(account), 1e-6 * policy.premium + 1e-12
+
+    def bonds(years: Array) -> Array:
+        return world.bonds(now, now.time + years)
+
+    def variance(years: Array, reach: float = 0.0) -> Array:
+        """Of the log account, in units of a bond that lasts for `reach` years more."""
+        own = expected_variance(equity, volatility, years) * _equity_share(policy, now) ** 2 + 1e-6
+        if (rates := market.rates) is None:
+            return own
+        return own + rates.variance(years + reach) - rates.variance(0 * years + reach)
+
+    def splines(guarantee: Array, factors: list[Array]) -> tuple[Array, list[Array]]:
+        whole = account + guarantee + least
+        return _splines((account - guarantee) / whole), [whole * x for x in factors]
+
+    to_term, to_horizon = bonds(jnp.stack([left, horizon]))
+    # Withdrawals fall due, and take the account out of risk, well before the term.
+    bond, span = (to_term, left) if policy.withdrawal_rider is None else (to_horizon, 0.7 * horizon)
     age = policy.duration + now.time
-    to_anniversary = jnp.minimum(whole_years(age) + 1 - age, term - now.time)
-    strikes = [base * to_term for base in bases]
-    options = [black(account, base, variance(to_anniversary), -1) for base in bases]
-    if (rider := converts(policy)) is not None:
-        annuity = _annuity(policy, rider, lambda years: bonds(term - now.time + years))
-        strikes += [annuity if isinstance(rider, Shortfall) else annuity * largest]
-        if not isinstance(rider, Shortfall):
-            spread = 0.004 * (term - now.time) + 1e-6
-            options += [account * black(annuity / to_term, jnp.ones(()), spread, 1)]
-    for strike in strikes:
-        options += [black(account, strike, k * variance(term - now.time), -1) for k in (0.5, 1.5)]
+    to_anniversary = jnp.minimum(whole_years(age) + 1 - age, left)
+    riders = list(zip(policy.riders, state.riders, strict=True))
+    bases = [rider.value(own) * one for rider, own in riders]
+    guarantees, options = [], []
+    for rider, base in zip(policy.riders, bases, strict=True):
+        strike, reach = base * bond, 0.0
+        if rider is converts(policy):
+            annuity = _annuity(policy, rider, lambda years: bonds(left + years))
+            strike, reach = annuity * (one if isinstance(rider, Shortfall) else base), ANNUITY_REACH
+            if not isinstance(rider, Shortfall):
+                spread = 0.004 * left + 1e-6
+                options += [account * black(annuity / to_term, jnp.ones(()), spread, 1)]
+        if is_main(rider, policy.riders):
+            options += _put_shapes(account, strike, variance(span, reach))
+        if rider.base.step_ups_per_year:
+            options += _put_shapes(account, base, variance(to_anniversary))
+        guarantees += [base if rider.base.step_ups_per_year else strike]
+    size = account + bond * sum(bases) / max(len(bases), 1) + least
 
-    share = account / size
-    factors = [vol, rate, *(amount / size for amount in _other_amounts(policy, riders, bases))]
-    coarse = _splines(share, _COARSE)
-    rows = [_splines(share, _FINE), *(coarse * factor for factor in factors)]
-    rows += [jnp.stack([share, 1 - share]) * x for x in (vol**2, rate**2, vol * rate)]
-    rows += [option[None] / size for option in options]
-    blocks = (_FINE + 3, *[_COARSE + 3] * len(factors))
-    return Features(size * state.in_force, jnp.vstack(rows), blocks)
+    forward_bond = market.curve.discount(now.time + horizon) / market.curve.discount(now.time)
+    rate = (1 - to_horizon / forward_bond) / duration(market, horizon) / 0.03
+    # Unlike the volatility now, that of the months ahead is smooth in a variance near zero.
+    ahead = jnp.sqrt(2 * expected_variance(equity, volatility, jnp.asarray(0.5)) + 1e-6)
+    vol = ((volatility if equity.has_signed_volatility else ahead) - 0.2) / 0.15
+    first = [junction(state.in_force * x) for x in (one, vol, rate)]
+    second = [*first, first[1] * vol, first[1] * rate, first[2] * rate]
+
+    blocks = [splines(guarantee, first) for guarantee in guarantees]
+    if len(bases) > 1:
+        blocks += [splines(functools.reduce(jnp.maximum, bases), first[:1])]
+    amounts = [x * one for x in (*guarantees, *_other_amounts(policy, riders))]
+    amounts += [account, *(amount * account / size for amount in amounts)]
+    blocks += [(jnp.stack(amounts), second), (jnp.stack(options or [account]), first)]
+    return Features(blocks, size * state.in_force)
+
+
+def _put_shapes(account: Array, strike: Array, variance: Array) -> list[Array]:
+    """A put's price, and the bumps near its strike that skew and fat tails add to it."""
+    deviation = jnp.sqrt(variance)
+    distance = junction(jnp.log((account + 1e-9) / (strike + 1e-9)) / deviation)
+    bump = junction(strike * deviation * jnp.exp(-(distance**2)))
+    return [
+        junction(black(account, strike, variance, -1)),
+        *(bump * distance**k for k in range(_BUMPS)),
+    ]
 
 
 def _equity_share(policy: VariableAnnuity, now: Moment) -> Any:
@@ -110,9 +165,9 @@ def _fund_return(
     return share * move - (1 - share) * duration(market, policy.mixed_fund.bond_term) * rate_move
 
 
-def _other_amounts(policy: VariableAnnuity, riders: list[Any], bases: list[Array]) -> list[Array]:
-    """Amounts of money, besides the account and the largest base, that the value depends on."""
-    amounts = list(bases) if len(bases) > 1 else []
+def _other_amounts(policy: VariableAnnuity, riders: list[Any]) -> list[Array]:
+    """Amounts of money, besides the account and the bases, that the value depends on."""
+    amounts: list[Array] = []
     for _, own in riders:
         leaves = jax.tree.leaves(own.base if isinstance(own, Income) else own)
         amounts += leaves if len(leaves) > 1 else []
@@ -133,8 +188,9 @@ def _annuity(policy: VariableAnnuity, rider: Any, bonds: Any) -> Array:
     return totals @ bonds(member @ (payments * years) / floored(totals, 1e-12))
 
 
-def _splines(x: Array, cells: int) -> Array:
-    """Cubic B-splines on equal cells of [0, 1]."""
-    gap = x * cells - np.arange(-1, cells + 2)[:, None]
+def _splines(x: Array) -> Array:
+    """Cubic B-splines on [−1, 1], with the closest knots near 0."""
+    stretched = junction(x * jnp.sqrt((1 + _STRETCH) / (1 + _STRETCH * x**2)))
+    gap = (1 + stretched) / 2 * _CELLS - np.arange(-1, _CELLS + 2)[:, None]
     far = jnp.where(gap < 0, -gap, gap)
     return (floored(2 - far, 0) ** 3 - 4 * floored(1 - far, 0) ** 3) / 6

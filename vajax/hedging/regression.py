@@ -1,13 +1,16 @@
-"""Revaluing any policy by regression on paths of the hedger's own model.
+"""Revaluing any policy by differential regression on paths of the hedger's own model.
 
-Working back from the term, each date's future cash flows are regressed on functions of the state.
-The gains of a hedge, which have mean zero, are first taken from those cash flows. That removes most
-of their noise (Potters, Bouchaud and Sestovic, 2001), so that the fit's slopes are usable.
+Working back from the term, each date's value is fitted to the next step's cash flow and the next
+date's fit, and its slopes to their pathwise derivatives, in one solve (Huge and Savine, 2020).
 
 A fit is a little off on average, and by another amount on each date, which a hedge would show as a
-profit. So further paths, from today's very state and left out of the fit, set each date's level.
+profit. So the hedged cash flows of further paths, from today's very state and left out of the fit,
+set each date's level.
 """
 
+import functools
+import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -21,33 +24,37 @@ from vajax.contracts.annuities.events import State
 from vajax.hedging.ageing import age
 from vajax.hedging.calendar import Calendar
 from vajax.hedging.exposure import Exposure, exposure_of, lifted
-from vajax.hedging.features import features, rate_horizon
-from vajax.hedging.world import Moment, World, as_world, duration, slow_factor, volatility_along
+from vajax.hedging.features import features, moved, rate_horizon
+from vajax.hedging.world import (
+    Curves,
+    Moment,
+    World,
+    as_world,
+    duration,
+    slow_factor,
+    volatility_along,
+)
 from vajax.kernels.compiling import jit
-from vajax.kernels.tracing import replace
+from vajax.kernels.tracing import plus_slope, replace
 from vajax.models.market import Market
-from vajax.models.simulation.market_step import driver_count
+from vajax.models.simulation.market_step import Variant, driver_count
 from vajax.models.simulation.paths import Paths
-from vajax.models.simulation.simulator import simulate
+from vajax.models.simulation.simulator import State as SimulationState
+from vajax.models.simulation.simulator import simulate, simulation_at, walk
 from vajax.numerics.arrays import refined
 from vajax.numerics.elementary import TINY, floored
-from vajax.numerics.noise import antithetic_noise, pair_means
+from vajax.numerics.noise import Noise, antithetic_noise, from_bits, mirror_of, pair_means
 
 #: Paths come in this many groups, each from a volatility of its own.
 GROUPS = 16
-_LEVELLING_GROUPS = 6
+_LEVELLING_GROUPS = 12
 # The paths start scattered by these amounts, so that even today's fit has slopes.
 _ACCOUNT_SPREAD, _RATE_SPREAD, _VOLATILITY_SPREAD = 0.25, 0.01, 0.6
-_SMOOTHING, _RIDGE = 0.05, 1e-8
-
-
-class _Step(NamedTuple):
-    now: Moment
-    later: Moment
-    state: State
-    #: What is paid at the end of the step, and the volatility's surprise in it.
-    flow: Array
-    surprise: Array
+_SMOOTHING, _RIDGE = 0.02, 1e-9
+#: Each path gives one slope, in this rotation: 0 for delta, 1 for rho and 2 for vega.
+_TURNS = 0, 1, 0, 0, 2, 0
+#: How much a relative error in each of those counts, beside one in the value.
+_WEIGHTS = 0.45, 0.7, 0.25
 
 
 class Fit(NamedTuple):
@@ -64,40 +71,49 @@ def fit(
     policy: VariableAnnuity, market: Market, calendar: Calendar, stride: int, count: int, key: Array
 ) -> Fit:
     """On `count` paths."""
-    world, surprises, start = _training(policy, market, calendar, stride, count, key)
+    path_key, branch_key = jax.random.split(key)
+    world, surprises, start = _training(policy, market, calendar, stride, count, path_key)
     states, flows = age(policy, calendar, world, start)
-    now, state = jax.tree.map(lambda x: x[:-1], (world.moments, states))
-    later = jax.tree.map(lambda x: x[1:], world.moments)
-    steps = _Step(now, later, state, flows[1:], jnp.diff(surprises, axis=0))
-    zero = jnp.zeros(())
 
-    def basis(step: _Step, moves: Any) -> Any:
-        return features(policy, market, world, step.now, step.state, moves)
+    shape = driver_count(market), stride
+    directions = jnp.eye(3)[:, np.resize(_TURNS, count)]
 
-    def backward(carry: tuple[Array, Array], step: _Step) -> tuple[Any, Any]:
-        future, last = carry
+    def some(tree: Any, paths: slice) -> Any:
+        return jax.tree.map(lambda x: x[:, paths] if x.ndim > 1 and x.shape[1] > 1 else x, tree)
 
-        def value(*moves: Array) -> Array:
-            size, rows, _ = basis(step, moves)
-            return size * (last @ rows)
+    def backward(later: Array, inputs: tuple[Array, Moment, State]) -> tuple[Array, Array]:
+        date, now, state = inputs
+        gap = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, date, 2), calendar)
+        moves = jnp.zeros((3, count)).at[2].set(now.volatility)
 
-        # The next date's fit, applied to this date's state, knows nothing of the step between.
-        hedge = exposure_of(value, step.now.marked_volatility)
-        future += step.later.discount * step.flow - _gains(policy, market, world, step, hedge)
-        size, rows, blocks = basis(step, (zero, zero, step.now.marked_volatility))
-        labels = future / floored(size * step.now.discount, TINY)
-        labels = jnp.where(size > TINY**0.5, labels, 0)
-        coefficients = _least_squares(rows[:, :count], labels[:count], blocks)
-        misses = future - step.now.discount * size * (coefficients @ rows)
-        return (future, coefficients), (coefficients, pair_means(misses[count:]))
+        here = features(policy, market, world, now, state)
+        weights = jnp.where(here.size > TINY**0.5, 1 / floored(here.size, TINY), 0)
+        order = state.account * state.in_force * weights
+        noise = _spread_noise(jax.random.fold_in(branch_key, date), shape, order)
+        ahead = later, here.value(later)
+        values, slopes = weights * _labels(
+            policy, market, gap, noise, now, state, *ahead, directions
+        )
+        scales = _scales(values, slopes, directions)
 
-    first = jax.tree.map(lambda x: x[0], steps)
-    rows = jax.eval_shape(lambda: basis(first, (zero, zero, first.now.volatility)).rows)
-    nothing = jnp.zeros(rows.shape[1]), jnp.zeros(len(rows))
-    by_date = lax.scan(backward, nothing, steps, reverse=True)[1]
-    coefficients, misses = (jnp.pad(x, ((0, 1), (0, 0))) for x in by_date)
-    levels = misses.mean(axis=1) / world.moments.discount[:, count:].mean(axis=1)
-    return Fit(coefficients, levels, (misses - misses[0]).std(axis=1) / misses.shape[1] ** 0.5)
+        def basis(moves: Array) -> Array:
+            made = features(policy, market, world, *moved(policy, market, now, state, moves))
+            return made.rows(weights)
+
+        rows, slope_rows = jax.jvp(basis, (moves,), (directions * scales,))
+        matrix = rows @ rows.T + slope_rows @ slope_rows.T + _SMOOTHING * here.roughness
+        matrix += _RIDGE * count * jnp.eye(len(rows))
+        coefficients = jnp.linalg.solve(matrix, rows @ values + slope_rows @ (slopes * scales))
+        return coefficients, coefficients
+
+    fitted = jax.tree.map(lambda x: x[:-1], some((world.moments, states), slice(count)))
+    first = jax.tree.map(lambda x: x[0], fitted)
+    like = jax.eval_shape(lambda: features(policy, market, world, *first))
+    dates, nothing = jnp.arange(len(calendar.times) - 1), jnp.zeros(len(like.roughness))
+    coefficients = lax.scan(backward, nothing, (dates, *fitted), reverse=True)[1]
+    unlevelled = Fit(jnp.pad(coefficients, ((0, 1), (0, 0))), *[0 * calendar.times] * 2)
+    rest = some((world.moments, states, flows, surprises), slice(count, None))
+    return _levelled(policy, market, unlevelled, World(rest[0], world.curves), *rest[1:])
 
 
 @jit
@@ -110,13 +126,114 @@ def exposures(
         now, state, own = inputs
 
         def value(*moves: Array) -> Array:
-            size, rows, _ = features(policy, market, world, now, state, moves)  # type: ignore[arg-type]
-            return size * (own.coefficients @ rows) + own.levels
+            made = features(policy, market, world, *moved(policy, market, now, state, moves))
+            return made.value(own.coefficients) + own.levels
 
         return exposure_of(value, now.marked_volatility)
 
     dates = len(world.moments.time)
     return lax.map(on_date, (world.moments, states, jax.tree.map(lambda x: x[:dates], fit)))
+
+
+def _labels(
+    policy: VariableAnnuity,
+    market: Market,
+    gap: Calendar,
+    noise: list[Noise],
+    now: Moment,
+    state: State,
+    later: Array,
+    baseline: Array,
+    directions: Array,
+) -> Array:
+    """The value of a step's cash flow and the `later` fit, and its slope along `directions`.
+
+    Each is a mean over two opposite steps, in which noise of the first order cancels. `baseline`
+    is any guess of the value that is made before the step.
+    """
+    now, state, baseline, moves = jax.tree.map(
+        lambda x: jnp.tile(x, 2) if x.size > 1 else x, (now, state, baseline, directions)
+    )
+    steps = refined(gap.times, stride := len(noise[0].normal))
+
+    def step(volatility: Array, noise: Any) -> Any:
+        own = replace(market, equity=market.equity.with_volatility(volatility))
+        states = walk(own, steps, noise, stride, Variant(), SimulationState.today(own, 1), False)[1]
+        made = simulation_at(own, gap.times, states, Variant(), False)
+        score = jnp.zeros(1) if made.score is None else made.score
+        paths = made.paths
+        index, discount = (x / x[0] for x in (paths.index, paths.discount))
+        ends = index, discount, paths.rate_factors, volatility_along(own, paths), score
+        return jax.tree.map(lambda x: x[..., 0], ends)
+
+    def with_slopes(volatility: Array, noise: Any) -> Any:
+        own = jax.tree.map(lambda x: x[:, None], noise)
+        return jax.jvp(lambda x: step(x, own), (volatility,), (jnp.ones_like(volatility),))
+
+    ends, slopes = jax.vmap(with_slopes, (0, 1), -1)(now.volatility, noise)
+    # The root of a variance that has stuck at zero has no slope.
+    slopes = (*slopes[:3], jnp.where(ends[3] == 0, 0, slopes[3]), slopes[4])
+
+    def worth(moves: Array) -> Array:
+        drawn = jax.tree.map(lambda x, dx: x + dx * moves[2], ends, slopes)
+        index, discount, factors, volatility, score = drawn
+        then, start = moved(policy, market, now, state, moves)
+        paths = _from_rates(market, gap.times, now.index * index, discount, factors, then.factors)
+        world = as_world(paths, market, volatility, volatility)
+        states, flows = age(policy, gap, world, start)
+        end = jax.tree.map(lambda x: x[1], (world.moments, states))
+        value = flows[1] + features(policy, market, world, *end).value(later)
+        value *= paths.discount[1]
+        # A path alone misses the changing chance that the variance sticks at zero.
+        return plus_slope(value, value - baseline, score)
+
+    return pair_means(jnp.stack(jax.jvp(worth, (0 * moves,), (moves,))))
+
+
+def _spread_noise(key: Array, shape: tuple[int, int], order: Array) -> list[Noise]:
+    """Draws by driver and step that are spread evenly over any paths which are close in `order`.
+
+    They are a randomly shifted lattice, so each path's are sound (L'Ecuyer et al., 2008).
+    """
+    primes = (n for n in itertools.count(2) if all(n % k for k in range(2, n)))
+    turns = np.sqrt(np.fromiter(primes, float, math.prod(shape))) % 1 * 2**32
+    places = jnp.arange(len(order), dtype=jnp.uint32)
+    lattice = turns.astype(np.uint32).reshape(*shape, 1) * places.at[jnp.argsort(order)].set(places)
+    return [
+        mirror_of(from_bits(x)) for x in lattice + jax.random.bits(key, (*shape, 1), jnp.uint32)
+    ]
+
+
+def _from_rates(
+    market: Market, times: Array, index: Array, discount: Array, factors: Any, starts: Any
+) -> Paths:
+    """Paths whose rate factors were drawn from zero, had they had these `starts`."""
+    left, rates = times - times[0], Curves.movable(market).market.rates
+    accrued, decay = jax.jvp(rates.durations, (left,), (jnp.ones_like(left),))  # type: ignore[union-attr]
+    growth = jnp.exp(accrued @ jnp.stack(starts))
+    factors = (x + decay[:, i, None] * starts[i] for i, x in enumerate(factors or (0.0,)))
+    return Paths(times, index * growth, discount / growth, (), tuple(factors))
+
+
+def _levelled(
+    policy: VariableAnnuity,
+    market: Market,
+    fit: Fit,
+    world: World,
+    states: State,
+    flows: Array,
+    surprises: Array,
+) -> Fit:
+    """With the mean by which each date's fit misses the hedged cash flows that follow it."""
+    held, moments = exposures(policy, market, fit, world, states), world.moments
+    now, hedge = jax.tree.map(lambda x: x[:-1], (moments, held))
+    later = jax.tree.map(lambda x: x[1:], moments)
+    gains = jax.vmap(functools.partial(_gains, policy, market, world))
+    net = later.discount * flows[1:] - gains(now, later, jnp.diff(surprises, axis=0), hedge)
+    misses = lax.cumsum(net, reverse=True) - now.discount * hedge.value
+    misses = jnp.pad(pair_means(misses), ((0, 1), (0, 0)))
+    levels = misses.mean(axis=1) / moments.discount.mean(axis=1)
+    return Fit(fit.coefficients, levels, (misses - misses[0]).std(axis=1) / misses.shape[1] ** 0.5)
 
 
 def _training(
@@ -150,37 +267,35 @@ def _training(
         lambda x: x.reshape(len(x), -1), jax.vmap(group, (0, 1), 1)(starts, grouped)
     )
     account_draw, rate_draw = jnp.pad(jax.random.normal(start_key, (2, count)), ((0, 0), (0, more)))
-    shift, times = _RATE_SPREAD * rate_draw, calendar.times
-    accrued, decay = jax.jvp(lambda t: duration(market, t), (times,), (jnp.ones_like(times),))
-    growth, moved = jnp.exp(accrued[:, None] * shift), decay[:, None] * shift
-    shares = zip(factors or (0.0,), slow_factor(market), strict=True)
-    factors = tuple(factor + share * moved for factor, share in shares)
-    paths = Paths(times, index * growth, discount / growth, (), factors)
+    rates = [share * _RATE_SPREAD * rate_draw for share in slow_factor(market)]
+    paths = _from_rates(market, calendar.times, index, discount, factors, rates)
     start = events.start(policy)
     start = start._replace(account=start.account * jnp.exp(_ACCOUNT_SPREAD * account_draw))
     return as_world(paths, market, volatility, volatility), surprises, start
 
 
 def _gains(
-    policy: VariableAnnuity, market: Market, world: World, step: _Step, hedge: Exposure
+    policy: VariableAnnuity,
+    market: Market,
+    world: World,
+    now: Moment,
+    later: Moment,
+    surprise: Array,
+    hedge: Exposure,
 ) -> Array:
     """In today's money, from three martingales held in the amounts that `hedge` suggests."""
-    now, later = step.now, step.later
     growth, length = later.discount / now.discount, later.time - now.time
     index = growth * later.index / now.index * jnp.exp(market.dividend_yield * length) - 1
     horizon = length + rate_horizon(policy, now.time)
     maturity = (now.time + horizon)[None]
     bond = (growth * world.bonds(later, maturity) / world.bonds(now, maturity))[0] - 1
-    volatility = market.equity.vol_of_vol() * step.surprise / lifted(now.volatility)
+    volatility = market.equity.vol_of_vol() * surprise / lifted(now.volatility)
     gains = hedge.delta * index - hedge.rho * bond / duration(market, horizon)
     return now.discount * (gains + hedge.vega * volatility)
 
 
-def _least_squares(rows: Array, labels: Array, blocks: tuple[int, ...]) -> Array:
-    """Splines are kept straight where there are no paths (Eilers and Marx, 1996)."""
-    penalty, first = _RIDGE * rows.shape[1] * np.eye(len(rows)), 0
-    for size in blocks:
-        bends = np.diff(np.eye(size), 2, axis=0)
-        penalty[first : first + size, first : first + size] += _SMOOTHING * bends.T @ bends
-        first += size
-    return jnp.linalg.solve(rows @ rows.T + penalty, rows @ labels)
+def _scales(values: Array, slopes: Array, directions: Array) -> Array:
+    """What each path's slope is multiplied by, so that every kind counts as `_WEIGHTS` says."""
+    size = jnp.sqrt(jnp.mean(values**2)) + 1e-6
+    sizes = jnp.sqrt(directions @ slopes**2 / directions.sum(axis=1))
+    return (jnp.array(_WEIGHTS) * size / floored(sizes, 0.05 * size)) @ directions
