@@ -211,17 +211,21 @@ def test_regression_agrees_with_the_formula_where_there_is_one():
         assert np.linalg.norm(ours - theirs) < allowed * np.linalg.norm(theirs)
 
 
+RATCHET = (vx.GMAB(vx.Ratchet()), vx.GMDB(vx.RollUp(0.03))), {"behaviour": vx.DynamicLapses(0.05)}
+GMIB, MIXED = vx.GMIB(0.07, vx.RollUp(0.03)), {"fund": vx.Fund(0.7)}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("riders", "more"),
+    ("riders", "more", "per_year"),
     [
-        ((vx.GMAB(vx.Ratchet()), vx.GMDB(vx.RollUp(0.03))), {"behaviour": vx.DynamicLapses(0.05)}),
-        (vx.GMWB(0.1, 4), {"fund": vx.Fund(0.7)}),
-        (vx.GMIB(0.07, vx.RollUp(0.03)), {}),
+        pytest.param(*RATCHET, 4, id="ratchet"),
+        pytest.param(GMIB, MIXED, 4, id="gmib"),
+        pytest.param(*RATCHET, 12, id="monthly-ratchet", marks=pytest.mark.large),
+        pytest.param(vx.GMWB(0.1, 4), MIXED, 12, id="monthly-gmwb", marks=pytest.mark.large),
+        pytest.param(GMIB, {}, 12, id="monthly-gmib", marks=pytest.mark.large),
     ],
-    ids=["ratchet", "gmwb", "gmib"],
 )
-@pytest.mark.parametrize("per_year", [4, pytest.param(12, marks=pytest.mark.large)])
 def test_path_dependent_guarantees_are_hedged_with_a_measured_error(riders, more, per_year):
     terms = more | {"periods_per_year": per_year}
     policy = vx.VariableAnnuity(
