@@ -18,7 +18,10 @@ from typer.testing import CliRunner
 
 import vajax as vx
 from vajax.cli.commands import app
+from vajax.hedging.ageing import age
+from vajax.hedging.calendar import Calendar
 from vajax.hedging.puts import Puts
+from vajax.hedging.world import simulated_world
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "hedge.toml"
 #: A one-year put, struck at the money.
@@ -115,6 +118,23 @@ def test_the_example_gains_from_each_instrument():
     assert_within_errors(summary["pnl"] + summary["costs"], summary["pnl_stderr"], 0.0)
     assert report["value"] == approx(vx.price(job.contract, job.market).value, abs=2)
     assert "delta-rho-vega" in CliRunner().invoke(app, ["hedge", str(EXAMPLE)]).stdout
+
+
+def test_a_users_rider_sees_the_growth_between_its_own_dates():
+    class Same(vx.GMDB):
+        def on_death(self, state, now=None):
+            return self.value(state)
+
+    ours, theirs = (
+        vx.VariableAnnuity(100.0, 2, 0.01, rider, vx.Life(80), periods_per_year=1)
+        for rider in (vx.GMDB(), Same())
+    )
+    calendar = Calendar.of(ours.dates, 4, np.zeros(0))
+    market, key = black_scholes(), jax.random.key(0)
+    world = simulated_world(market, market, None, calendar.times, 1, 8, key)
+    expected, aged = (age(policy, calendar, world) for policy in (ours, theirs))
+    assert np.allclose(aged.flows, expected.flows)
+    assert np.allclose(aged.states.account, expected.states.account)
 
 
 def test_the_plot_shows_each_strategys_ranges():
