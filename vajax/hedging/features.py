@@ -52,8 +52,8 @@ class Features(NamedTuple):
     def roughness(self) -> np.ndarray:
         """A penalty to keep splines straight where there are no paths (Eilers and Marx, 1996)."""
         counts = [shapes.shape[0] * len(factors) for shapes, factors in self.blocks]
-        bends = np.diff(np.eye(_CELLS + 3), 2, axis=0)
-        bends = np.kron(np.eye(sum(counts[:-2]) // (_CELLS + 3)), bends)
+        block = np.diff(np.eye(_CELLS + 3), 2, axis=0)
+        bends = np.kron(np.eye(sum(counts[:-2]) // (_CELLS + 3)), block)
         return np.pad(bends.T @ bends, (0, sum(counts[-2:])))
 
 

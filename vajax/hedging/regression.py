@@ -81,7 +81,7 @@ def fit(
     def some(tree: Any, paths: slice) -> Any:
         return jax.tree.map(lambda x: x[:, paths] if x.ndim > 1 and x.shape[1] > 1 else x, tree)
 
-    def backward(later: Array, inputs: tuple[Array, Moment, State]) -> tuple[Array, Array]:
+    def backward(later: Array, inputs: Any) -> tuple[Array, Array]:
         date, now, state = inputs
         gap = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, date, 2), calendar)
         moves = jnp.zeros((3, count)).at[2].set(now.volatility)
