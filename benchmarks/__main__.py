@@ -31,6 +31,7 @@ JOBS = {
     "lifetime_book": "products",
     "ten_stresses": "stresses",
     "explain_month": "month_end",
+    "hedge_regression": "hedging",
     "ar_arch": "mortality",
     "readers": "readers",
 }

@@ -18,7 +18,10 @@ from typer.testing import CliRunner
 
 import vajax as vx
 from vajax.cli.commands import app
+from vajax.hedging.ageing import age
+from vajax.hedging.calendar import Calendar
 from vajax.hedging.puts import Puts
+from vajax.hedging.world import simulated_world
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "hedge.toml"
 #: A one-year put, struck at the money.
@@ -117,6 +120,23 @@ def test_the_example_gains_from_each_instrument():
     assert "delta-rho-vega" in CliRunner().invoke(app, ["hedge", str(EXAMPLE)]).stdout
 
 
+def test_a_users_rider_sees_the_growth_between_its_own_dates():
+    class Same(vx.GMDB):
+        def on_death(self, state, now=None):
+            return self.value(state)
+
+    ours, theirs = (
+        vx.VariableAnnuity(100.0, 2, 0.01, rider, vx.Life(80), periods_per_year=1)
+        for rider in (vx.GMDB(), Same())
+    )
+    calendar = Calendar.of(ours.dates, 4, np.zeros(0))
+    market, key = black_scholes(), jax.random.key(0)
+    world = simulated_world(market, market, None, calendar.times, 1, 8, key)
+    expected, aged = (age(policy, calendar, world) for policy in (ours, theirs))
+    assert np.allclose(aged.flows, expected.flows)
+    assert np.allclose(aged.states.account, expected.states.account)
+
+
 def test_the_plot_shows_each_strategys_ranges():
     study = put_study()
     ax = vx.plot.hedge_result(study, ax=Figure().add_subplot())
@@ -206,22 +226,26 @@ def test_regression_agrees_with_the_formula_where_there_is_one():
     exact, fitted = (
         vx.backtest(job.contract, job.market, method=m) for m in ("formula", "regression")
     )
-    for name, allowed in {"value": 0.01, "delta": 0.05, "rho": 0.03, "vega": 0.2}.items():
+    for name, allowed in {"value": 0.004, "delta": 0.02, "rho": 0.01, "vega": 0.06}.items():
         ours, theirs = (np.asarray(getattr(x._tape.liability, name)) for x in (fitted, exact))
         assert np.linalg.norm(ours - theirs) < allowed * np.linalg.norm(theirs)
 
 
+RATCHET = (vx.GMAB(vx.Ratchet()), vx.GMDB(vx.RollUp(0.03))), {"behaviour": vx.DynamicLapses(0.05)}
+GMIB, MIXED = vx.GMIB(0.07, vx.RollUp(0.03)), {"fund": vx.Fund(0.7)}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("riders", "more"),
+    ("riders", "more", "per_year"),
     [
-        ((vx.GMAB(vx.Ratchet()), vx.GMDB(vx.RollUp(0.03))), {"behaviour": vx.DynamicLapses(0.05)}),
-        (vx.GMWB(0.1, 4), {"fund": vx.Fund(0.7)}),
-        (vx.GMIB(0.07, vx.RollUp(0.03)), {}),
+        pytest.param(*RATCHET, 4, id="ratchet"),
+        pytest.param(GMIB, MIXED, 4, id="gmib"),
+        pytest.param(*RATCHET, 12, id="monthly-ratchet", marks=pytest.mark.large),
+        pytest.param(vx.GMWB(0.1, 4), MIXED, 12, id="monthly-gmwb", marks=pytest.mark.large),
+        pytest.param(GMIB, {}, 12, id="monthly-gmib", marks=pytest.mark.large),
     ],
-    ids=["ratchet", "gmwb", "gmib"],
 )
-@pytest.mark.parametrize("per_year", [4, pytest.param(12, marks=pytest.mark.large)])
 def test_path_dependent_guarantees_are_hedged_with_a_measured_error(riders, more, per_year):
     terms = more | {"periods_per_year": per_year}
     policy = vx.VariableAnnuity(
@@ -235,7 +259,7 @@ def test_path_dependent_guarantees_are_hedged_with_a_measured_error(riders, more
     print(study, errors, sep="\n")
     assert_no_mean_profit(study, absolute=0.1)
     assert [study.pnl_std[name] for name in LADDER] == sorted(map(study.pnl_std.get, LADDER))[::-1]
-    assert np.all(errors["error"] < np.array([0.05, 0.12, 0.1, 0.4]) * errors["size"])
+    assert np.all(errors["error"] < np.array([0.02, 0.04, 0.04, 0.08]) * errors["size"])
 
 
 @pytest.mark.slow
