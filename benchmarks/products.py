@@ -86,7 +86,7 @@ def product_book() -> Iterator[Limit | Figure]:
 
 
 def lifetime_book() -> Iterator[Limit]:
-    """Takes four hours at its full size, so LIFETIME_ROWS may give another."""
+    """Takes two hours at its full size, so LIFETIME_ROWS may give another."""
     size, job = int(os.environ.get("LIFETIME_ROWS", 100_000)), vx.read_job(EXAMPLE)
     table = extract(size).assign(product="lifetime").drop(columns="second_age")
     book = vx.read_policies(table, products=products(job.contract), defaults={"second_age": None})
