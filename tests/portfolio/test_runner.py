@@ -205,6 +205,8 @@ def test_dask_is_missing(monkeypatch):
         ),
         ({"greeks": "no"}, "greeks = 'no'"),
         ({"sensitivities": ["lapses"]}, "none of the book's products has"),
+        ({"sensitivities": ["gmab"]}, "none of the book's products has"),
+        ({"sensitivities": ["life.age"]}, "picks dates"),
         ({"sensitivities": 1}, "sensitivities = 1"),
         ({"engine": vx.MonteCarlo(64, conditional=True)}, "conditional"),
         ({"workers": 0}, "workers = 0"),

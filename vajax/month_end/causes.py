@@ -18,6 +18,7 @@ from vajax.mortality.improved import Improved
 from vajax.mortality.life import Life
 from vajax.mortality.projected import ProjectedMortality
 from vajax.numerics.types import PyTree
+from vajax.valuation.places import STAIRS
 
 MARKETS = ("equity", "rates", "volatility", "dividends", "correlation")
 ASSUMPTIONS = ("lapses", "mortality", "expenses", "withdrawals")
@@ -38,11 +39,6 @@ _BY_FIELD: dict[type, dict[str, str]] = {
     GMIB: {"exercise": "withdrawals"},
     MarketRiskBenefit: {"own_credit": "own credit"},
 }
-#: These pick a date or a row, so the value is a staircase in them and a gradient sees nothing.
-_STAIRS = frozenset(
-    {"deferral", "ages", "until_age", "restart_until_age", "years", "years_left", "renewal_years"}
-    | {"first_year", "last_year", "charge_years"}
-)
 
 
 class Inputs(NamedTuple):
@@ -117,7 +113,7 @@ def gaps(one: PyTree, other: PyTree, is_strict: bool = True) -> dict[int, np.nda
         elif x.shape[1:] != y.shape[1:]:
             return None
         elif x is not y and (gap := _gap(x, y)).any():
-            if is_strict and getattr(path[-1], "name", None) in _STAIRS:
+            if is_strict and getattr(path[-1], "name", None) in STAIRS:
                 return None
             found[place] = gap
     return found

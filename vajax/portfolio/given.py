@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from vajax.checks.arguments import require_count
+from vajax.checks.notices import warn
 from vajax.contracts.annuities.many import Policies
 from vajax.models.simulation.paths import Paths
 from vajax.portfolio.folds import FOLDS, Folds
@@ -22,7 +23,7 @@ from vajax.portfolio.slabs import (
     with_scenarios,
 )
 from vajax.scenarios.sets import Scenarios
-from vajax.scenarios.valuing import path_blocks, warn_of_contract
+from vajax.scenarios.valuing import other_reading, path_blocks, warn_of_contract
 
 
 class Given:
@@ -43,7 +44,12 @@ class Given:
             kept += [slab] * (room > 0)
             for array in jax.tree.leaves((slab.series.paths, slab.market)):
                 digest.update(np.asarray(array).tobytes())
-        warn_of_contract(policies, slab.market)  # type: ignore[arg-type]
+        warn_of_contract(policies, slab.market)
+        if other_reading(policies, slab.market) is not None:
+            warn(
+                f"The book needs bonds, which are priced from {', '.join(scenarios.zero_terms)} by "
+                "straight lines that are flat beyond the ends. `losses` warns if that matters."
+            )
         self._kept, self.digest = kept if room > 0 else None, digest.hexdigest()
 
     def __iter__(self) -> Iterator[Slab]:

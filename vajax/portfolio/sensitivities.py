@@ -1,6 +1,7 @@
 """Assumptions by name, and a policy in which each has risen by some share of itself."""
 
 import functools
+import operator
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from vajax.contracts.annuities.annuity import VariableAnnuity
 from vajax.kernels.tracing import replace
 from vajax.mortality.base import Mortality
 from vajax.mortality.loaded import Loaded
-from vajax.valuation.places import child, steps_to
+from vajax.valuation.places import STAIRS, child, steps_to
 
 _MORTALITY = "mortality"
 #: What a short name stands for. A rider is `*`.
@@ -34,6 +35,11 @@ def checked_names(names: Any, policies: Iterable[VariableAnnuity]) -> tuple[str,
         raise InputError(f'sensitivities = {names!r} is not valid: give, for example, ["lapses"].')
     policies = list(policies)
     for name in names:
+        if name.rpartition(".")[2] in {*STAIRS, "term", "duration", "age"}:
+            raise InputError(
+                f"sensitivities has {name!r}, which picks dates, so a derivative would miss its "
+                "effect: change it, and value the book again."
+            )
         if not any(_places(policy, name) for policy in policies):
             raise InputError(
                 f"sensitivities has {name!r}, which none of the book's products has: choose from "
@@ -47,22 +53,19 @@ def raised(policy: VariableAnnuity, names: tuple[str, ...], shares: Array) -> Va
     for name, share in zip(names, shares, strict=True):
         for steps in _places(policy, name):
             where = functools.partial(functools.reduce, child, steps)
-            change = _loaded if name == _MORTALITY else _scaled
+            change = _loaded if name == _MORTALITY else operator.mul
             policy = eqx.tree_at(where, policy, change(where(policy), 1 + share))
     return policy
 
 
 def _places(policy: VariableAnnuity, name: str) -> list[tuple[str | int, ...]]:
-    if name in ("term", "duration"):
-        return []
     paths = ("life",) if name == _MORTALITY else _SHORT_NAMES.get(name, (name,))
     riders = [rider.name for rider in policy.riders]
     every = dict.fromkeys(path.replace("*", rider) for path in paths for rider in [*riders, "*"])
-    return [steps for path in every if (steps := steps_to(policy, path))]
-
-
-def _scaled(part: Any, factor: Array) -> Any:
-    return jax.tree.map(lambda x: x * factor if eqx.is_inexact_array(x) else x, part)
+    places = [steps for path in every if (steps := steps_to(policy, path))]
+    return [
+        x for x in places if name == _MORTALITY or eqx.is_array(functools.reduce(child, x, policy))
+    ]
 
 
 def _loaded(life: Any, factor: Array) -> Any:

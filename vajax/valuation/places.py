@@ -19,6 +19,11 @@ from vajax.checks.ranges import Range
 from vajax.contracts.contract import Contract
 
 _EXAMPLE = '"glwb.fee", or lambda policy: policy.riders[0].fee'
+#: These pick a date or a row, so the value is a staircase in them and a gradient sees nothing.
+STAIRS = frozenset(
+    {"deferral", "ages", "until_age", "restart_until_age", "years", "years_left", "renewal_years"}
+    | {"first_year", "last_year", "charge_years"}
+)
 
 
 @dataclasses.dataclass(frozen=True)
