@@ -101,6 +101,11 @@ def test_a_tolerance_on_the_total(book):
     assert_within_errors(value, 0.25, book.count @ [vx.price(x, market).value for x in policies()])
 
 
+def test_a_tolerance_that_is_out_of_reach_is_refused_at_once(book):
+    with pytest.raises(vx.InputError, match=r"would take about .* scenarios .* at least 0\.01"):
+        total(book, vx.MonteCarlo(1000, steps_per_year=12, tolerance=1e-4))
+
+
 def test_sensitivities_match_reruns(book):
     def valued(lapses=1.0, mortality=1.0, fees=1.0, **options):
         table = vx.Loaded(vx.Makeham(), mortality)

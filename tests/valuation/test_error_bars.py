@@ -2,7 +2,6 @@
 
 import json
 import warnings
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -64,7 +63,7 @@ def test_a_tolerance_beyond_reach_is_warned_of_with_the_bias_that_is_left(monkey
     assert_within_errors(result.bias, 3 * result.stderr, 3 * error, relative=0.2)
 
 
-def test_a_tolerance_goes_with_grad_and_in_jobs_but_not_with_jit_or_books(tmp_path):
+def test_a_tolerance_goes_with_grad_and_in_jobs_but_not_with_jit(tmp_path):
     put, engine = vx.Put(100.0, 1.0), vx.MonteCarlo(1024, tolerance=0.02)
 
     def value(sigma, engine=engine):
@@ -73,9 +72,6 @@ def test_a_tolerance_goes_with_grad_and_in_jobs_but_not_with_jit_or_books(tmp_pa
     assert jax.grad(value)(0.2) == approx(jax.grad(value)(0.2, None), rel=0.02)
     with pytest.raises(vx.InputError, match="give paths and steps_per_year instead"):
         jax.jit(value)(0.2)
-    book = vx.read_policies(Path(__file__).parents[2] / "examples" / "data" / "policies.csv")
-    with pytest.raises(vx.InputError, match="in place of a tolerance"):
-        vx.value_portfolio(book, black_scholes(), engine)
     with pytest.raises(vx.InputError, match=r"MonteCarlo.tolerance = 0 is not valid"):
         vx.MonteCarlo(tolerance=0)
     (job := tmp_path / "job.toml").write_text(

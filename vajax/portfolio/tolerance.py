@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from vajax.checks.errors import InputError
 from vajax.checks.notices import warn
 from vajax.kernels.threads import in_order
 from vajax.portfolio.folds import Folds, mean_and_error
@@ -16,7 +17,7 @@ _MOST_ROWS = 512
 _BIAS_SHARE, _MOST_HALVINGS = 0.5, 4
 #: An error is itself known only roughly, so aim a little under it.
 _MARGIN, _MISSED = 1.1, 1.3
-_MOST_PATHS = 2**20
+_MOST_PATHS, _MOST_TRIAL_PATHS = 2**20, 2**14
 
 
 def settled(valuer: Valuer) -> Valuer:
@@ -31,7 +32,10 @@ def settled(valuer: Valuer) -> Valuer:
         valuer, book=sample, products=sample, greeks=False, sensitivities=()
     )
     # Even steps, a whole number of them to a month, so that twice as many halves each.
-    steps, paths = 12 * math.ceil(valuer.engine.steps_per_year / 12), valuer.engine.paths
+    steps, paths = (
+        12 * math.ceil(valuer.engine.steps_per_year / 12),
+        min(valuer.engine.paths, _MOST_TRIAL_PATHS),
+    )
 
     def totals(halves_steps: bool, sobol: bool) -> tuple[np.ndarray, Folds]:
         engine = dataclasses.replace(
@@ -52,10 +56,15 @@ def settled(valuer: Valuer) -> Valuer:
     def more_paths(room: float) -> int:
         values, folds = totals(False, valuer.engine.sobol)
         wanted = _MARGIN * folds.count * folds.error(values) ** 2 / room
-        return min(_MOST_PATHS, max(valuer.engine.paths, math.ceil(wanted)))
+        if not wanted <= max(_MOST_PATHS, valuer.engine.paths):
+            raise InputError(
+                f"MonteCarlo.tolerance = {tolerance:g} would take about {wanted:.2g} scenarios of "
+                f"the whole book: give at least {tolerance * (wanted / _MOST_PATHS) ** 0.5:.2g}, "
+                "or a number of paths."
+            )
+        return max(valuer.engine.paths, math.ceil(wanted))
 
-    # The bias is measured on about as many scenarios as the run will have.
-    paths = more_paths(tolerance**2)
+    paths = min(more_paths(tolerance**2), _MOST_TRIAL_PATHS)
     bias, doubt = error_of_steps()
     for _ in range(_MOST_HALVINGS):
         if bias - doubt <= _BIAS_SHARE * tolerance:
