@@ -14,6 +14,7 @@ from helpers import heston, hybrid
 
 import vajax as vx
 from vajax.portfolio import kernel, valuer
+from vajax.portfolio.inputs import checked_valuer
 
 ROOT = Path(__file__).parents[2]
 PUT = vx.Put(100.0, 5.0)
@@ -53,10 +54,10 @@ def test_verbs_lower_for_cuda(job):
 @slow
 def test_a_books_kernel_lowers_for_cuda():
     book = vx.read_policies(ROOT / "examples" / "data" / "policies.csv")
-    work = valuer.Valuer(book, heston(), vx.MonteCarlo(64), vx.Assumptions(), True)
-    product, rows = work.chunks[0]
-    rows = jax.tree.map(lambda x: x[None], work._rows(rows, valuer.BLOCK))
-    assert_lowers_for_cuda(kernel.task, product, work.shared, rows)
+    work = checked_valuer(book, heston(), vx.MonteCarlo(64), None, True, False)
+    product, *rows = work._blocks(work.chunks[0])
+    slab = valuer._with_funds(next(iter(work.scenarios)), 0)
+    assert_lowers_for_cuda(kernel.task, product, slab, *rows)
 
 
 @slow
