@@ -27,6 +27,8 @@ JOBS = {path.stem: tomllib.loads(path.read_text("utf-8")) for path in EXAMPLES.g
 JOBS["hedge"]["hedge"] |= {"premia": {"equity": 0.04}}
 JOBS["portfolio"]["policy_file"] = {}
 JOBS["scenarios"]["scenario_file"] = {}
+#: Tables whose keys are names that the user chooses.
+NAMED = {("stresses",), ("stress", "grid")}
 NEVER_VALID = [math.nan, datetime.time(12), 10**30, {"zzz": [1]}, [[[math.nan]]]]
 ODD = [
     *("text", "", True, datetime.date(2030, 1, 31), math.inf, -math.inf, 2**62, 1e300, 1e-300),
@@ -147,6 +149,8 @@ def keys_with_optional_ones(attempt, tables):
     """Every place in the job, and every key that a refusal says its tables may have."""
     found = dict.fromkeys(places(tables))
     for table in [place for place in found if isinstance(at(tables, place), dict)]:
+        if table in NAMED:
+            continue
         listed = re.search(r"here are: (.*)\.", attempt(changed(tables, (*table, "zzz"), 1)))
         found |= dict.fromkeys((*table, key) for key in listed[1].split(", "))
     return found
@@ -175,7 +179,7 @@ def test_every_key_with_every_kind_of_value(attempt, every):
             if (kind := (place, choice, "calibration" in tables and place[0])) in seen:
                 continue
             seen.add(kind)
-            if place in given and isinstance(place[-1], str):
+            if place in given and isinstance(place[-1], str) and place[:-1] not in NAMED:
                 note((name, place), functools.partial(check_misspelling, attempt, name, place))
             for value in (NEVER_VALID + ODD)[len(seen) % every :: every] + [None] * (
                 place in given
