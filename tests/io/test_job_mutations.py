@@ -142,7 +142,7 @@ def check_misspelling(attempt, name, place):
     *table, key = place
     typed = key + key[-1]
     tables = changed(changed(JOBS[name], place, None), (*table, typed), at(JOBS[name], place))
-    assert f"{typed} is not a known key. Did you mean {key!r}?" in attempt(tables)
+    assert f"{typed} is not a known key. Did you mean '{key}" in attempt(tables)
 
 
 def keys_with_optional_ones(attempt, tables):

@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from vajax.checks.arguments import require_choice
+from vajax.checks.arguments import as_floats, require_choice
+from vajax.checks.ranges import POSITIVE_YEARS
+from vajax.checks.rules import enforce, range_rule
 from vajax.io.jobs.builder import construct
 from vajax.io.jobs.section import Section
 from vajax.io.tables.text import naming
@@ -39,4 +41,7 @@ def _stress(section: Section) -> Stress:
 
 def read_risk(section: Section) -> dict[str, Any]:
     section.allow(["swap_terms", "options"])
+    if "swap_terms" in section:
+        terms = as_floats(section.numbers("swap_terms"))
+        enforce([range_rule(section.name("swap_terms"), terms, POSITIVE_YEARS)])
     return {key: section.numbers(key) for key in section.values}
