@@ -21,7 +21,7 @@ from vajax.checks.errors import InputError
 from vajax.checks.fields import validity
 from vajax.contracts.annuities import events, projection
 from vajax.contracts.annuities.annuity import AnyTermAnnuity, Policy, VariableAnnuity
-from vajax.contracts.annuities.projection import Course, Projection, Summary
+from vajax.contracts.annuities.projection import Course, Projection
 from vajax.contracts.annuities.stretches import Stretches
 from vajax.contracts.contract import Contract, Grid, Outcome, hedge_dates
 from vajax.contracts.period import Period
@@ -79,14 +79,13 @@ class Projected(NamedTuple):
         years: int,
         paths: Paths,
         market: Market,
-        summary: Summary | None = None,
     ) -> "Projected":
         months, periods, last = Calendar.of(policy, years, len(paths.times) - 1)
         course, own = (
             Course(events.start(policy), periods),
             with_own_noise(policy.fund_drivers, paths).at(months),
         )
-        result = projection.project(policy, own, market, course=course, summary=summary)
+        result = projection.project(policy, own, market, course=course)
         return cls(policy, months, own, last, result)
 
     @property

@@ -48,9 +48,6 @@ class Inputs(NamedTuple):
         )
 
 
-Summary = Callable[[Flows, Inputs], Any]
-
-
 class Course(NamedTuple):
     """Where a projection starts, and the periods that it runs through."""
 
@@ -110,18 +107,16 @@ def project(
     market: Market,
     growth: Array | None = None,
     course: Course | None = None,
-    summary: Summary | None = None,
 ) -> Projection:
     """Run the policy along scenarios at its own dates. Compilation drops any unused history.
 
     `growth` takes the place of `fund_growth`, and `course` that of the policy's own from today.
-    A `summary` of each period's flows takes their place in the history, which saves storing them.
     """
     start, calendar = course or Course.from_today(policy, paths)
     growth = fund_growth(policy, paths, market, calendar) if growth is None else growth
     inputs = Inputs.of(policy, paths, market, calendar, growth)
     progress = Progress.widened(policy, start, jax.tree.map(lambda x: x[0], inputs[:3]))
-    progress, before, flows = progress.through(policy, inputs, summary=summary)
+    progress, before, flows = progress.through(policy, inputs)
     values, maturity = progress.matured(policy, paths, market)
     return Projection(values, before, progress.state, flows, maturity)
 
@@ -158,7 +153,6 @@ class Progress(NamedTuple):
         policy: Terms,
         inputs: Inputs,
         is_today: Array | bool = True,
-        summary: Summary | None = None,
     ) -> tuple["Progress", State, Flows]:
         """After many periods; with the state before each, and its flows."""
         is_real = (inputs.period.length > 0).at[0].max(is_today)
@@ -167,7 +161,7 @@ class Progress(NamedTuple):
         def recorded(progress: Progress, given: Any) -> tuple[Progress, tuple[State, Flows]]:
             # Outside the checkpoint, the states serve the derivative too and are stored once.
             later, flows = progress.after(policy, *given, step=step)
-            return later, (progress.state, flows if summary is None else summary(flows, given[0]))
+            return later, (progress.state, flows)
 
         progress, history = lax.scan(recorded, Progress(*self), (inputs, is_real))
         return progress, *history
