@@ -1,6 +1,6 @@
 """`backtest`: a policy, a hedger's model, and the paths that put them to the test."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from vajax.checks.arguments import (
 from vajax.checks.errors import InputError
 from vajax.checks.fields import recheck
 from vajax.checks.keys import checked_seed
+from vajax.checks.notices import warn
 from vajax.checks.ranges import Range
 from vajax.checks.refusals import require_known
 from vajax.checks.rules import require_static
@@ -37,6 +38,8 @@ from vajax.hedging.trading import STRATEGIES, Strategy, Tape
 from vajax.hedging.world import simulated_world
 from vajax.kernels.tracing import replace
 from vajax.models import transforms
+from vajax.models.equity.heston import SquareRootVariance
+from vajax.models.equity.jumps import WithJumps
 from vajax.models.market import Market, require_market
 from vajax.models.simulation.premia import RiskPremia
 from vajax.valuation.cautions import warn_of_slips
@@ -46,6 +49,8 @@ _MOST_CELLS, _MOST_TRAINING_CELLS, _MOST_NESTED = 10_000_000, 6_000_000, 50_000
 _TRAINING_PATHS, _NESTED_PATHS = 8_192, 4_096
 _MOST_INNER_PATHS, _MOST_TRAINING_STEPS = 1_000_000, 25_000
 _SHORTEST_HORIZON = 1e-4
+#: Of 2 kappa theta to xi squared. The regression is sound at 0.7, and misfits at 0.02.
+_LEAST_FELLER_RATIO = 0.25
 
 
 def backtest(
@@ -124,6 +129,7 @@ def backtest(
     elif method == "nested":
         liability, shared_error = nested.exposures(MonteCarlo(inner, 12, inner_key))
     else:
+        warn(*_doubts_of_regression(market))
         fit = regression.fit(annuity, market, whole, stride, inner, inner_key)
         liability = regression.exposures(annuity, market, fit, lived, states)
         shared_error = float(fit.errors[len(times) - 1])
@@ -246,6 +252,17 @@ def _method(
         if any(share is not None and share < 1e-3 for share in shares):
             raise InputError("Nested simulation needs some equity in the Fund: give 0.001 or more.")
     return method
+
+
+def _doubts_of_regression(market: Market) -> Iterator[str]:
+    model = market.equity.equity if isinstance(market.equity, WithJumps) else market.equity
+    if isinstance(model, SquareRootVariance) and np.any(
+        2 * model.kappa * model.theta < _LEAST_FELLER_RATIO * model.xi**2
+    ):
+        yield (
+            "The variance spends much of its time at zero, where the regression's delta and vega "
+            "can be off by 10% and 20%: read the result's method_error()."
+        )
 
 
 def _inner_paths(method: str, wanted: int | None, steps: int) -> int:
