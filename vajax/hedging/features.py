@@ -22,6 +22,7 @@ from vajax.models.quotes.black import black
 from vajax.numerics.elementary import floored
 
 _CELLS, _STRETCH, _BUMPS, _PAYMENT_GROUPS = 8, 5, 4, 10
+SPLINES = _CELLS + 3
 #: How far beyond the term the rate that matters to an annuity lies, in years.
 ANNUITY_REACH = 10.0
 
@@ -52,8 +53,8 @@ class Features(NamedTuple):
     def roughness(self) -> np.ndarray:
         """A penalty to keep splines straight where there are no paths (Eilers and Marx, 1996)."""
         counts = [shapes.shape[0] * len(factors) for shapes, factors in self.blocks]
-        block = np.diff(np.eye(_CELLS + 3), 2, axis=0)
-        bends = np.kron(np.eye(sum(counts[:-2]) // (_CELLS + 3)), block)
+        block = np.diff(np.eye(SPLINES), 2, axis=0)
+        bends = np.kron(np.eye(sum(counts[:-2]) // SPLINES), block)
         return np.pad(bends.T @ bends, (0, sum(counts[-2:])))
 
 
@@ -94,9 +95,9 @@ def features(
             return own
         return own + rates.variance(years + reach) - rates.variance(0 * years + reach)
 
-    def splines(guarantee: Array, factors: list[Array]) -> tuple[Array, list[Array]]:
+    def by_moneyness(guarantee: Array, factors: list[Array]) -> tuple[Array, list[Array]]:
         whole = account + guarantee + least
-        return _splines((account - guarantee) / whole), [whole * x for x in factors]
+        return splines((account - guarantee) / whole), [whole * x for x in factors]
 
     to_term, to_horizon = bonds(jnp.stack([left, horizon]))
     # Withdrawals fall due, and take the account out of risk, well before the term.
@@ -109,7 +110,7 @@ def features(
     for rider, base in zip(policy.riders, bases, strict=True):
         strike, reach = base * bond, 0.0
         if rider is converts(policy):
-            annuity = _annuity(policy, rider, lambda years: bonds(left + years))
+            annuity = annuity_price(policy, rider, policy.dates[-1], lambda x: bonds(left + x))
             strike, reach = annuity * (one if isinstance(rider, Shortfall) else base), ANNUITY_REACH
             if not isinstance(rider, Shortfall):
                 spread = 0.004 * left + 1e-6
@@ -129,9 +130,9 @@ def features(
     first = [junction(state.in_force * x) for x in (one, vol, rate)]
     second = [*first, first[1] * vol, first[1] * rate, first[2] * rate]
 
-    blocks = [splines(guarantee, first) for guarantee in guarantees]
+    blocks = [by_moneyness(guarantee, first) for guarantee in guarantees]
     if len(bases) > 1:
-        blocks += [splines(functools.reduce(jnp.maximum, bases), first[:1])]
+        blocks += [by_moneyness(functools.reduce(jnp.maximum, bases), first[:1])]
     amounts = [x * one for x in (*guarantees, *_other_amounts(policy, riders))]
     amounts += [account, *(amount * account / size for amount in amounts)]
     blocks += [(jnp.stack(amounts), second), (jnp.stack(options or [account]), first)]
@@ -175,22 +176,22 @@ def _other_amounts(policy: VariableAnnuity, riders: list[Any]) -> list[Array]:
     return amounts + [policy.premium] * (policy.recurring_premium is not None or has_schedule)
 
 
-def _annuity(policy: VariableAnnuity, rider: Any, bonds: Any) -> Array:
+def annuity_price(policy: VariableAnnuity, rider: Any, term: Any, bonds: Any) -> Array:
     """Roughly today's price of the rider's annuity, from a few groups of its payments."""
     if isinstance(rider, Shortfall):
         payments = rider.payments
     else:
         certain = getattr(rider, "certain_years", 0)
-        payments = rider.rate * expected_payments(policy.life, policy.dates[-1], certain)
+        payments = rider.rate * expected_payments(policy.life, term, certain)
     years = np.arange(len(payments))
     member = np.minimum(years // 4, _PAYMENT_GROUPS - 1) == np.arange(_PAYMENT_GROUPS)[:, None]
     totals = member @ payments
     return totals @ bonds(member @ (payments * years) / floored(totals, 1e-12))
 
 
-def _splines(x: Array) -> Array:
+def splines(x: Array) -> Array:
     """Cubic B-splines on [−1, 1], with the closest knots near 0."""
     stretched = junction(x * jnp.sqrt((1 + _STRETCH) / (1 + _STRETCH * x**2)))
-    gap = (1 + stretched) / 2 * _CELLS - np.arange(-1, _CELLS + 2)[:, None]
+    gap = (1 + stretched) / 2 * _CELLS - np.arange(-1, _CELLS + 2, dtype=x.dtype)[:, None]
     far = jnp.where(gap < 0, -gap, gap)
     return (floored(2 - far, 0) ** 3 - 4 * floored(1 - far, 0) ** 3) / 6

@@ -58,16 +58,18 @@ def optimise_hedge(
     best = _descend(
         start, study.costs, training, np.asarray(risk_aversion, float), steps, optimiser
     )
-    nested = study._nested
-    world, states = _some((nested.world.moments, nested.states), slice(count // 2, None))
-    nested = dataclasses.replace(nested, world=replace(nested.world, moments=world), states=states)
-    held_out = dataclasses.replace(study, _trades={}, _tape=testing, _nested=nested)
+    first = study._first_path + count // 2
+    held_out = dataclasses.replace(study, _trades={}, _tape=testing, _first_path=first)
     return held_out.with_strategies({**study.strategies, "optimised": best})
 
 
 def _some(tree: PyTree, paths: slice) -> Any:
     """Arrays that are the same on all paths have one column, or none."""
-    return jax.tree.map(lambda x: np.asarray(x)[:, paths] if x.shape[1:] > (1,) else x, tree)
+
+    def some(x: Any) -> Any:
+        return np.asarray(x)[..., paths] if x.ndim > 1 and x.shape[-1] > 1 else x
+
+    return jax.tree.map(some, tree)
 
 
 @jit

@@ -25,8 +25,8 @@ from vajax.hedging.ageing import age
 from vajax.hedging.calendar import Calendar
 from vajax.hedging.exposure import Exposure, exposure_of, lifted
 from vajax.hedging.features import features, moved, rate_horizon
+from vajax.hedging.restarts import from_rates, steps_from
 from vajax.hedging.world import (
-    Curves,
     Moment,
     World,
     as_world,
@@ -37,10 +37,8 @@ from vajax.hedging.world import (
 from vajax.kernels.compiling import jit
 from vajax.kernels.tracing import plus_slope, replace
 from vajax.models.market import Market
-from vajax.models.simulation.market_step import Variant, driver_count
-from vajax.models.simulation.paths import Paths
-from vajax.models.simulation.simulator import State as SimulationState
-from vajax.models.simulation.simulator import simulate, simulation_at, walk
+from vajax.models.simulation.market_step import driver_count
+from vajax.models.simulation.simulator import simulate
 from vajax.numerics.arrays import refined
 from vajax.numerics.elementary import TINY, floored
 from vajax.numerics.noise import Noise, antithetic_noise, from_bits, mirror_of, pair_means
@@ -154,31 +152,13 @@ def _labels(
     now, state, baseline, moves = jax.tree.map(
         lambda x: jnp.tile(x, 2) if x.size > 1 else x, (now, state, baseline, directions)
     )
-    steps = refined(gap.times, stride := len(noise[0].normal))
-
-    def step(volatility: Array, noise: Any) -> Any:
-        own = replace(market, equity=market.equity.with_volatility(volatility))
-        states = walk(own, steps, noise, stride, Variant(), SimulationState.today(own, 1), False)[1]
-        made = simulation_at(own, gap.times, states, Variant(), False)
-        score = jnp.zeros(1) if made.score is None else made.score
-        paths = made.paths
-        index, discount = (x / x[0] for x in (paths.index, paths.discount))
-        ends = index, discount, paths.rate_factors, volatility_along(own, paths), score
-        return jax.tree.map(lambda x: x[..., 0], ends)
-
-    def with_slopes(volatility: Array, noise: Any) -> Any:
-        own = jax.tree.map(lambda x: x[:, None], noise)
-        return jax.jvp(lambda x: step(x, own), (volatility,), (jnp.ones_like(volatility),))
-
-    ends, slopes = jax.vmap(with_slopes, (0, 1), -1)(now.volatility, noise)
-    # The root of a variance that has stuck at zero has no slope.
-    slopes = (*slopes[:3], jnp.where(ends[3] == 0, 0, slopes[3]), slopes[4])
+    ends, slopes = steps_from(market, gap.times, noise, now.volatility)
 
     def worth(moves: Array) -> Array:
         drawn = jax.tree.map(lambda x, dx: x + dx * moves[2], ends, slopes)
-        index, discount, factors, volatility, score = drawn
+        index, discount, factors, volatility, score = drawn[:5]
         then, start = moved(policy, market, now, state, moves)
-        paths = _from_rates(market, gap.times, now.index * index, discount, factors, then.factors)
+        paths = from_rates(market, gap.times, now.index * index, discount, factors, then.factors)
         world = as_world(paths, market, volatility, volatility)
         states, flows = age(policy, gap, world, start)
         end = jax.tree.map(lambda x: x[1], (world.moments, states))
@@ -202,17 +182,6 @@ def _spread_noise(key: Array, shape: tuple[int, int], order: Array) -> list[Nois
     return [
         mirror_of(from_bits(x)) for x in lattice + jax.random.bits(key, (*shape, 1), jnp.uint32)
     ]
-
-
-def _from_rates(
-    market: Market, times: Array, index: Array, discount: Array, factors: Any, starts: Any
-) -> Paths:
-    """Paths whose rate factors were drawn from zero, had they had these `starts`."""
-    left, rates = times - times[0], Curves.movable(market).market.rates
-    accrued, decay = jax.jvp(rates.durations, (left,), (jnp.ones_like(left),))  # type: ignore[union-attr]
-    growth = jnp.exp(accrued @ jnp.stack(starts))
-    factors = (x + decay[:, i, None] * starts[i] for i, x in enumerate(factors or (0.0,)))
-    return Paths(times, index * growth, discount / growth, (), tuple(factors))
 
 
 def _levelled(
@@ -268,7 +237,7 @@ def _training(
     )
     account_draw, rate_draw = jnp.pad(jax.random.normal(start_key, (2, count)), ((0, 0), (0, more)))
     rates = [share * _RATE_SPREAD * rate_draw for share in slow_factor(market)]
-    paths = _from_rates(market, calendar.times, index, discount, factors, rates)
+    paths = from_rates(market, calendar.times, index, discount, factors, rates)
     start = events.start(policy)
     start = start._replace(account=start.account * jnp.exp(_ACCOUNT_SPREAD * account_draw))
     return as_world(paths, market, volatility, volatility), surprises, start

@@ -4,14 +4,15 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from vajax.checks.arguments import as_count, require_choice, require_count
 from vajax.checks.errors import InputError
 from vajax.checks.keys import checked_seed
 from vajax.engines.monte_carlo import MonteCarlo
+from vajax.hedging.following import Check
 from vajax.hedging.instruments import Costs
-from vajax.hedging.nested import Nested
 from vajax.hedging.trading import PARTS, Strategy, Tape, Trades, trade
 from vajax.results.table import Table
 from vajax.results.tails import standard_error, tail_expectation
@@ -35,9 +36,12 @@ class Backtest:
     costs: Costs
     _trades: Mapping[str, Trades]
     _tape: Tape
-    _nested: Nested
+    _check: Check
     #: The standard error of the revaluation at the start and the end, which all paths share.
     _shared_error: float
+    _instruments: tuple[str, ...]
+    #: The position among the check's paths of the first of these.
+    _first_path: int = 0
 
     @property
     def liability(self) -> np.ndarray:
@@ -71,9 +75,13 @@ class Backtest:
         )
 
     def holdings(self, strategy: str) -> dict[str, np.ndarray]:
-        """The units held from each date but the last, [dates − 1, paths]."""
+        """The units held from each date but the last, [dates − 1, paths].
+
+        The keys are "index", "rates" and "options". Further indices add "index_NAME", and several
+        rate instruments are named by their terms, as "rates_10y" is.
+        """
         units = np.moveaxis(np.asarray(self._trades_of(strategy).holdings), 1, 0)
-        return dict(zip(("index", "rates", "options"), units, strict=True))
+        return dict(zip(self._instruments, units, strict=True))
 
     def summary(self, level: float = 0.95) -> Table:
         """By strategy: profit, its spread, the share of variance removed, the tail loss, and costs.
@@ -113,27 +121,29 @@ class Backtest:
         figures = getattr(np, statistic)(np.vstack([parts, parts.sum(axis=0)[None]]), axis=-1)
         return Table.of(dict(zip((*PARTS, "total"), figures, strict=True)), self._trades)
 
-    def method_error(self, samples: int = 12, paths: int = 16_384, seed: int = 1) -> Table:
+    def method_error(self, samples: int = 12, paths: int | None = None, seed: int = 1) -> Table:
         """The revaluation against fresh simulations from dates and paths drawn at random.
 
         Columns are root mean squares over the samples: of the figure, of its error, and of the
-        check's own standard error. Delta is for a relative move in the index.
+        check's own standard error. Delta is for a relative move in an index. Each check has 16,384
+        `paths` by default. For a book it has as many as the fit, is of the total of up to eight
+        rows, and adds the squares over indices and buckets.
         """
         require_count("samples", samples := as_count(samples), 1, 10_000)
-        seed = checked_seed("seed", seed)
-        engine, liability = MonteCarlo(paths, 12, seed), self._tape.liability
+        engine = MonteCarlo(
+            self._check.usual_paths if paths is None else paths,
+            12,
+            seed := checked_seed("seed", seed),
+        )
         usable = np.argwhere(np.asarray(self._tape.moments.marked_volatility)[:-1] >= 0.03)
         if not len(usable):
             raise InputError("The volatility is below 3% on every date: there is nothing to check.")
         rows = []
         for date, path in np.random.default_rng(seed).choice(usable, samples):
-            exact, error = self._nested.at(date, path, engine)
-            ours = [np.asarray(getattr(liability, name))[date, path] for name in _CHECKED]
-            theirs, noise = (
-                np.array([getattr(x, name) for name in _CHECKED]) for x in (exact, error)
-            )
-            rows.append([theirs, ours - theirs, noise])
-        columns = np.sqrt(np.mean(np.square(rows), axis=0))
+            ours, exact, noise = self._check.compared(date, self._first_path + path, engine)
+            figures = exact, jax.tree.map(np.subtract, ours, exact), noise
+            rows.append([[np.sum(getattr(x, name) ** 2) for name in _CHECKED] for x in figures])
+        columns = np.sqrt(np.mean(rows, axis=0))
         return Table.of(
             dict(zip(("size", "error", "check_stderr"), columns, strict=True)), _CHECKED
         )

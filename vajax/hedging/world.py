@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vajax.contracts.contract import Jumps
+from vajax.engines.block_runs import with_others
 from vajax.kernels.compiling import jit
 from vajax.kernels.tracing import replace
 from vajax.models.curves.curve import YieldCurve
@@ -78,6 +80,15 @@ class Moment(NamedTuple):
     marked_volatility: Array
     #: Which of the hedger's fitted equity models applies.
     fit: Array
+    #: For a book, as in `Paths`.
+    others: Any = None
+    fund_noise: Any = None
+
+    @property
+    def levels(self) -> Array:
+        """Of every index, [..., indices, paths]."""
+        main = self.index[..., None, :]
+        return main if self.others is None else jnp.concatenate([main, self.others], axis=-2)
 
 
 class World(eqx.Module):
@@ -89,7 +100,8 @@ class World(eqx.Module):
     @property
     def paths(self) -> Paths:
         moments = self.moments
-        return Paths(moments.time, moments.index, moments.discount, (), moments.factors)
+        rest = {"others": moments.others, "fund_noise": moments.fund_noise}
+        return Paths(moments.time, moments.index, moments.discount, (), moments.factors, **rest)
 
     def bonds(self, now: Moment, maturities: Array) -> Array:
         """Prices [maturities, paths] on one date. What is already due is worth 1."""
@@ -100,8 +112,26 @@ def as_world(paths: Paths, market: Market, volatility: Array, marked: Array) -> 
     factors = paths.rate_factors or (jnp.zeros_like(paths.index),)
     discount = jnp.broadcast_to(paths.discount, paths.index.shape)
     fit = jnp.zeros(len(paths.times), int)
-    moments = Moment(paths.times, paths.index, discount, factors, volatility, marked, fit)
-    return World(moments, Curves.movable(market))
+    rest = volatility, marked, fit, paths.others, paths.fund_noise
+    return World(Moment(paths.times, paths.index, discount, factors, *rest), Curves.movable(market))
+
+
+def marked_by(hedger: Market, volatility: Array) -> Array:
+    """A hedger whose volatility is random marks it to the world's."""
+    if hedger.equity.vol_correlation() is None:
+        return jnp.full_like(volatility, hedger.equity.volatility((), jnp.zeros(())))
+    return volatility if hedger.equity.has_signed_volatility else jnp.abs(volatility)
+
+
+def with_funds(paths: Paths, market: Market, drivers: int, key: Array) -> Paths:
+    """With the market's further indices, and so many funds' tracking errors."""
+    (dates, count), (index_key, fund_key) = paths.index.shape, jax.random.split(key)
+    if market.indices is not None:
+        spots = market.indices.spots[:, None]
+        normals = list(jax.random.normal(index_key, (len(spots), dates - 1, count)))
+        paths = with_others(market, paths, normals, spots + jnp.zeros(count), True, Jumps())[0]
+    noise = jax.random.normal(fund_key, (dates, drivers, count), jnp.float32)
+    return replace(paths, fund_noise=noise if drivers else None)
 
 
 def volatility_along(market: Market, paths: Paths) -> Array:
@@ -118,19 +148,17 @@ def simulated_world(
     stride: int,
     count: int,
     key: Array,
+    fund_drivers: int = 0,
 ) -> World:
-    """Independent paths. A hedger whose volatility is random marks it to the world's."""
+    """Independent paths."""
     steps = refined(times, stride)
     pairs = antithetic_noise(key, len(steps) - 1, driver_count(market), 2 * count)
     paths = simulate_world(
         market, steps, jax.tree.map(lambda x: x[:, :count], pairs), stride, premia
     )
-    marked = volatility = volatility_along(market, paths)
-    if hedger.equity.vol_correlation() is None:
-        marked = jnp.full_like(volatility, hedger.equity.volatility((), times[0]))
-    elif not hedger.equity.has_signed_volatility:
-        marked = jnp.abs(volatility)
-    return as_world(paths, market, volatility, marked)
+    paths = with_funds(paths, market, fund_drivers, jax.random.fold_in(key, 1))
+    volatility = volatility_along(market, paths)
+    return as_world(paths, market, volatility, marked_by(hedger, volatility))
 
 
 def expected_variance(equity: Equity, volatility: Array, years: Array) -> Array:

@@ -105,8 +105,12 @@ class Indices(Checked):
 
         It is a sum, since the product of two correlated martingales would not be one.
         """
-        beta = self._loadings()[1:, :1] / self.vols[0]
-        return floored(bonds + beta * (main[..., None, :] - 1), LEAST_GROWTH)
+        return floored(bonds + self.betas[:, None] * (main[..., None, :] - 1), LEAST_GROWTH)
+
+    @property
+    def betas(self) -> Array:
+        """Of the others, to the first."""
+        return self._loadings()[1:, 0] / self.vols[0]
 
     def bond_growth(
         self, rates: GaussianRates | None, shocks: Sequence[Array], years: Array

@@ -16,6 +16,19 @@ def row(values: Array, position: Any) -> Array:
     return lax.dynamic_index_in_dim(values, position, keepdims=False, allow_negative_indices=False)
 
 
+def at(tree: Any, position: Array | int) -> Any:
+    return jax.tree.map(lambda x: row(x, position), tree)
+
+
+def put(tree: Any, new: Any, position: Array) -> Any:
+    def one(values: Array, new: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(
+            values, new, position, 0, allow_negative_indices=False
+        )
+
+    return jax.tree.map(one, tree, new)
+
+
 def latest_rows(old: Any, new: Any, rows: Array) -> Any:
     """These rows of each array in `new`, but `old` for those that came before its first."""
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vajax.kernels.compiling import tuned
+from vajax.numerics.arrays import at, put
 from vajax.portfolio.folds import FOLDS
 from vajax.portfolio.slabs import Slab
 from vajax.portfolio.sweep import (
@@ -15,10 +16,8 @@ from vajax.portfolio.sweep import (
     Member,
     Product,
     Sums,
-    at,
     history_for,
     no_moves,
-    put,
     sweep,
 )
 

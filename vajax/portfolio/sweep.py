@@ -7,7 +7,7 @@ term, so one compilation serves all terms.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,13 +28,12 @@ from vajax.kernels.sharing import with_shared_work
 from vajax.kernels.tracing import frozen, plus_slope, replace
 from vajax.models.market import Market
 from vajax.models.simulation.paths import Paths
-from vajax.numerics.arrays import row
+from vajax.numerics.arrays import at, put, row
 from vajax.numerics.elementary import single
 from vajax.numerics.types import PyTree
 from vajax.portfolio.sensitivities import raised
 from vajax.portfolio.slabs import Slab
 
-Tree = TypeVar("Tree")
 #: A policy's state, and its fund's memory.
 Carry = tuple[State, PyTree]
 #: A row of the group's columns, and any moves [ways, ...] of each.
@@ -356,16 +355,3 @@ def _held(units: Array, levels: Array) -> Array:
     if units.shape == (1,):
         return units[0] * levels[0]
     return jnp.tensordot(units, levels, 1, precision="highest")
-
-
-def at(tree: Tree, position: Array | int) -> Tree:
-    return jax.tree.map(lambda x: row(x, position), tree)
-
-
-def put(tree: Tree, new: Tree, position: Array) -> Tree:
-    def one(values: Array, new: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(
-            values, new, position, 0, allow_negative_indices=False
-        )
-
-    return jax.tree.map(one, tree, new)

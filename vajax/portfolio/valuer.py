@@ -180,11 +180,7 @@ class Valuer:
         places = chunk.places[np.minimum(positions, len(chunk.places) - 1)]
         is_real = positions < len(chunk.places)
         cells = [np.asarray(x)[places] for x in group.columns]
-        # With none of the rows' own numbers, so that groups of any size share compiled code.
-        shared = replace(
-            group, policy=group.having([np.zeros(())] * len(cells)), count=None, dates=None
-        )
-        shape = dataclasses.replace(shared, years=self.policies.term)
+        shape = group.in_common(self.policies.term)
         common = [None if own else x for x, own in zip(moves, group.by_row, strict=True)]
         by_row = [None, *itertools.compress(moves, group.by_row)]
         by_row = jax.tree.map(lambda x: x.swapaxes(0, 1)[places], by_row)

@@ -157,6 +157,18 @@ class Group(eqx.Module):
         years = rounded_years(np.max(dates[:, 0] - dates[:, 1]))
         return Group(self.having(columns), self.count[positions], dates, self.by_row, years)
 
+    def padded(self, positions: np.ndarray, size: int) -> "Group":
+        """Those rows, and then rows of no count, in a shape that any `size` rows share."""
+        places = positions[np.minimum(np.arange(size), len(positions) - 1)]
+        dates, *columns = (x[places] for x in self.columns)
+        count = self.count[places] * (np.arange(size) < len(positions))
+        return Group(self.having(columns), count, dates, self.by_row, self.years)
+
+    def in_common(self, years: int) -> "Group":
+        """With none of the rows' own numbers, so that groups of any size share compiled code."""
+        policy = self.having([np.zeros(())] * len(self.columns))
+        return Group(policy, None, None, self.by_row, years)  # type: ignore[arg-type]
+
     def at(self, position: int) -> VariableAnnuity:
         return self.member([x[position] for x in self.columns])
 
@@ -197,6 +209,14 @@ class Policies(Contract):
 
     #: In a dictionary, which checks pass by: each policy was checked alone.
     groups: dict[str, Group]
+
+    @classmethod
+    def of_one(cls, policy: Policy) -> "Policies":
+        try:
+            leaves, layout = jax.tree.flatten(as_member(policy))
+        except InputError as error:
+            raise InputError(f"The policy is followed as a book of one, and {error}") from None
+        return cls({"policy": Group.of(layout, [[x] for x in leaves], np.ones(1))})
 
     @property
     def term(self) -> int:
