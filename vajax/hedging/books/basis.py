@@ -15,6 +15,7 @@ from vajax.contracts.annuities.annuity import VariableAnnuity
 from vajax.contracts.annuities.flows import State
 from vajax.contracts.period import whole_years
 from vajax.contracts.riders.income import GMIB
+from vajax.contracts.riders.lifetime import GLWB
 from vajax.contracts.riders.rider import is_main
 from vajax.hedging.ageing import converts
 from vajax.hedging.features import ANNUITY_REACH, SPLINES, annuity_price, splines
@@ -62,6 +63,8 @@ def horizons(policy: VariableAnnuity, market: Market, time: Array) -> tuple[Hori
     if policy.withdrawal_rider is not None:
         # Withdrawals fall due, and take the account out of risk, well before the term.
         left = jnp.minimum(left / 2, 10)
+    else:
+        worth *= jnp.exp(policy.fee * left)
     both = (left, reach, worth), (to_anniversary, zero, 1.0)
     return Horizon.of(market, time, *both[0]), Horizon.of(market, time, *both[1])
 
@@ -77,7 +80,9 @@ class Setting(NamedTuple):
 
 def size_of(policy: VariableAnnuity, state: State, growth: Array) -> Array:
     """The money at stake for one policy in force, which the `basis` is in units of."""
-    return state.account * growth + _main_base(policy, state) + 1e-6 * policy.premium + 1e-12
+    amounts = _main_base(policy, state), *_other_amounts(policy, state)
+    least = 1e-3 * policy.premium + 1e-12
+    return state.account * growth + functools.reduce(jnp.maximum, amounts) + least
 
 
 def basis(
@@ -96,23 +101,26 @@ def basis(
         distance = quick_log((account + 1e-9) / strike) / deviation
         bump = strike * jnp.exp(-(distance**2) / 2)
         legs = zip((account, strike), (deviation / 2, -deviation / 2), strict=True)
-        return strike, [*(x * normal_cdf(-distance - y) for x, y in legs), bump, bump * distance]
+        bumps = bump, bump * distance, bump * distance**2 / 2
+        return strike, [*(x * normal_cdf(-distance - y) for x, y in legs), *bumps]
 
     strike, shapes = put_shapes(claims)
     if any(rider.base.step_ups_per_year for rider in policy.riders):
         strike, shapes = base, shapes + put_shapes(anniversary)[1]
     x = (account - strike) / (account + strike + 1e-9)
     vol, rate = (beta * level - _USUAL_LEVEL) / _LEVEL_UNIT, rate / _USUAL_RATE
-    # Rates matter by their exponential, so their powers are held back where they are far out.
-    rate = rate / jnp.sqrt(1 + 0.1 * rate**2)
+    vol, rate = _held_back(vol), _held_back(rate)
     bell = 1 - x**2
-    shapes += [factor * y for factor in (vol, rate) for y in (1, x, bell, bell * x, shapes[2])]
+    shapes += [factor * y for factor in (vol, rate) for y in (1, x, bell, bell * x, *shapes[1:4])]
     shapes += [rate**2, rate**2 * x, rate * vol * bell, vol**2 * bell]
     amounts = [single(amount / size) for amount in _other_amounts(policy, state)]
-    shapes += [
-        amount / jnp.sqrt(1 + 0.1 * amount**2) * y for amount in amounts for y in (1, x, rate)
-    ]
+    shapes += [amount * y for amount in amounts for y in (1, x, rate)]
     return jnp.vstack([splines(x), jnp.stack(shapes)])
+
+
+def _held_back(x: Array) -> Array:
+    """Bounded, so that no path far out can steer a fit."""
+    return x / jnp.sqrt(1 + 0.1 * x**2)
 
 
 def roughness(count: int) -> np.ndarray:
@@ -124,12 +132,21 @@ def roughness(count: int) -> np.ndarray:
 def _main_base(policy: VariableAnnuity, state: State) -> Array:
     pairs = zip(policy.riders, state.riders, strict=True)
     bases = [rider.value(own) for rider, own in pairs if is_main(rider, policy.riders)]
+    if isinstance(policy.withdrawal_rider, GLWB):
+        # The income may outlast its base.
+        bases += [2 * amount for amount in _drawn(policy, state)]
     return functools.reduce(jnp.maximum, bases or [policy.premium])
 
 
 def _other_amounts(policy: VariableAnnuity, state: State) -> list[Array]:
     pairs = list(zip(policy.riders, state.riders, strict=True))
     amounts = [rider.value(own) for rider, own in pairs] if len(pairs) > 1 else []
-    drawn: Any = policy.withdrawal_rider
-    amounts += [10 * drawn.per_year * drawn.allowance(own) for x, own in pairs if x is drawn]
+    amounts += _drawn(policy, state)
     return amounts + [policy.premium] * (policy.recurring_premium is not None)
+
+
+def _drawn(policy: VariableAnnuity, state: State) -> list[Array]:
+    """Ten years of any withdrawals."""
+    rider: Any = policy.withdrawal_rider
+    owns = (own for x, own in zip(policy.riders, state.riders, strict=True) if x is rider)
+    return [10 * rider.per_year * rider.allowance(own) for own in owns]

@@ -28,7 +28,7 @@ from vajax.numerics.arrays import at, put, row
 from vajax.numerics.elementary import TINY, floored, single
 
 #: For each path: the pull of the splines toward a line, and of a fit toward the next month's.
-_SMOOTHING, _STEADYING = 1e-5, 1e-6
+KNOBS = [1e-5, 1e-4, 1e-3, 1.0, 1.0]
 #: The columns of a fit. Delta is in the log account, and vega in the outlook's level.
 _VALUE, _DELTA, _VEGA, _RHOS = 0, 1, 2, slice(3, None)
 
@@ -41,6 +41,15 @@ class Product(eqx.Module):
     buckets: Buckets
     #: No row has more ticks.
     room: int = eqx.field(static=True)
+    knobs: Any = eqx.field(default_factory=lambda: np.array(KNOBS))
+
+
+class _Functions(NamedTuple):
+    """The basis, and its slopes in the log account, in units of the money at `stake`."""
+
+    stake: Array
+    values: Array
+    slopes: Array
 
 
 class _Row(NamedTuple):
@@ -68,6 +77,16 @@ class _Row(NamedTuple):
         rate = row(self.outlook.rate, row(self.ticks.start, number))
         setting = Setting(at(self.horizons, number), rate, beta)
         return lambda *given: basis(self.walker.policy, setting, *given)
+
+    def functions(self, number: Array, beta: Array, state: State, growth: Array) -> "_Functions":
+        level = row(self.outlook.level, row(self.ticks.start, number))
+
+        def made(growth: Array) -> tuple[Array, Array]:
+            return self.basis(number, beta)(state, growth, level), self.stake(state, growth)
+
+        along = with_shared_work(lambda x: jax.jvp(made, (x,), (x,)))
+        (values, stake), (slopes, by_stake) = along(growth)
+        return _Functions(stake, values, slopes + single(by_stake / floored(stake, TINY)) * values)
 
     def stake(self, state: State, growth: Array) -> Array:
         return state.in_force * size_of(self.walker.policy, state, growth)
@@ -161,18 +180,19 @@ def fit(
     labels = _Labels(by_state, value, 0 * value, 0 * value, rho, 0 * value)
 
     def backward(done: Array, loop: Any) -> Any:
-        (labels, later, fits, asked), number = loop, own.count - 1 - done
+        (labels, (later, hedge), fits, asked), number = loop, own.count - 1 - done
         tick, record = at(own.ticks, number), at(history, number)
         labels = _before_events(walker, tick, record, labels)
-        hedge = jnp.where(month < 0, later, row(given, number))
-        labels, functions = _before_month(own, sample, number, record, hedge, labels)
+        hedge = jnp.where(month < 0, hedge * product.knobs[3], row(given, number))
+        functions = own.functions(number, record.beta, record.state, record.before)
+        labels = _before_month(own, sample, number, record, functions, hedge, labels)
         figures = jnp.vstack([labels.value, labels.delta, labels.vega, labels.rho])
         figures /= row(moments.discount, tick.start)
-        fitted = _regressed(functions, figures, own.stake(record.state, record.before), later)
+        fitted = _regressed(functions, figures, later, product.knobs)
         asked = jnp.where((tick.start == month) & (tick.end > month), figures, asked)
-        return labels, fitted, put(fits, fitted, number), asked
+        return labels, fitted, put(fits, fitted[0], number), asked
 
-    loop = labels, 0 * given[0], 0 * given, jnp.zeros((given.shape[-1], len(value)))
+    loop = labels, (0 * given[0],) * 2, 0 * given, jnp.zeros((given.shape[-1], len(value)))
     *_, fits, asked = lax.fori_loop(0, own.count, backward, loop)
     return fits, own.exposure(jnp.maximum(month, 0), asked, 0 * value, marks)
 
@@ -191,31 +211,34 @@ def _before_events(walker: Walker, tick: Tick, record: _Recorded, labels: _Label
 
 
 def _before_month(
-    own: _Row, sample: Sample, number: Array, record: _Recorded, hedge: Array, labels: _Labels
-) -> tuple[_Labels, Array]:
-    """Less the gains of the `hedge`; and the basis at the month's start."""
-    tick, buckets = at(own.ticks, number), own.walker.buckets
-    moves = tick.end > tick.start
+    own: _Row,
+    sample: Sample,
+    number: Array,
+    record: _Recorded,
+    functions: _Functions,
+    hedge: Array,
+    labels: _Labels,
+) -> _Labels:
+    """Less the gains of the `hedge`."""
+    tick, buckets, stake = at(own.ticks, number), own.walker.buckets, functions.stake
+    moves, level = tick.end > tick.start, row(own.outlook.level, tick.start)
     shocks = jax.tree.map(lambda x: row(x, tick.start) * moves, sample.shocks)
     by_return, by_next, by_shock, by_score = shocks.slopes
-    deflator, level = (
-        row(own.outlook.world.moments.discount, tick.start),
-        row(own.outlook.level, tick.start),
-    )
-    columns = hedge[:, _VALUE], hedge[:, _DELTA], hedge[:, _VEGA], hedge[:, _RHOS].sum(axis=1)
+    deflator = row(own.outlook.world.moments.discount, tick.start)
+    columns = single(jnp.vstack([hedge[:, : _VEGA + 1].T, hedge[:, _RHOS].sum(axis=1)]))
+    traded = single(jnp.stack([record.surprise * moves, shocks.level, shocks.rate]))
+    value, *held = deflator * (columns @ functions.values)
+    per_stake = sum(map(jnp.multiply, held, traded))
 
-    def made(state: State, growth: Array, level: Array) -> tuple[Array, Array]:
+    def made(state: State, growth: Array) -> tuple[Array, Array]:
         return own.basis(number, record.beta)(state, growth, level), own.stake(state, growth)
 
-    given = record.state, record.before, level
-    functions, stake = with_shared_work(made)(*given)
-    traded = single(jnp.stack([record.surprise * moves, shocks.level, shocks.rate]))
-    value, *held = deflator * (single(jnp.stack(columns)) @ functions)
-    per_stake = sum(map(jnp.multiply, held, traded))
-    by_functions = single(jnp.stack(columns[1:], axis=1)) @ (traded * single(deflator * stake))
-    by_state, by_growth, by_level = with_shared_work(lambda x, y: jax.vjp(made, *x)[1](y))(
-        given, (by_functions, per_stake)
+    by_functions = columns[_DELTA:].T @ (traded * single(deflator * stake))
+    by_state, by_growth = with_shared_work(lambda x, y: jax.vjp(made, *x)[1](y))(
+        (record.state, record.before), (by_functions, per_stake)
     )
+    # The slope of delta in the level is that of vega in the account, which the paths always show.
+    by_level = deflator * stake * (columns[_VEGA] @ functions.slopes) * traded[0]
 
     hedged, delta = labels.value - stake * per_stake, labels.delta - by_growth * record.before
     exposed = labels.delta / floored(1 + record.surprise, 0.01) - stake * held[0]
@@ -228,21 +251,34 @@ def _before_month(
     rho = labels.rho * jnp.exp(-buckets.reversion * (end - start))
     rho += buckets.durations(start, end)[:, None] * (delta - hedged + labels.settled)
     by_state = jax.tree.map(_less, labels.by_state, by_state)
-    return _Labels(by_state, hedged, delta, vega, rho, labels.settled), functions
+    return _Labels(by_state, hedged, delta, vega, rho, labels.settled)
 
 
 def _less(slope: Array, other: Array) -> Array:
     return slope if slope.dtype == jax.dtypes.float0 else slope - other
 
 
-def _regressed(functions: Array, figures: Array, stake: Array, later: Array) -> Array:
-    count, paths = functions.shape
-    is_live = stake > TINY**0.5
-    rows = functions.astype(figures.dtype) * is_live
-    sums = rows @ jnp.vstack([rows, figures / jnp.where(is_live, stake, 1)]).T / paths
-    steadying = max(_STEADYING, 100 * float(jnp.finfo(sums.dtype).eps))
-    matrix = sums[:, :count] + _SMOOTHING * roughness(count) + steadying * np.eye(count)
-    return jnp.linalg.solve(matrix, sums[:, count:] + steadying * later)
+def _regressed(functions: _Functions, figures: Array, later: Array, knobs: Any) -> Any:
+    """Each column alone; but the value's with delta as its slope (Huge and Savine, 2020)."""
+    (count, paths), is_live = functions.values.shape, functions.stake > TINY**0.5
+    targets = figures / jnp.where(is_live, functions.stake, 1) * is_live
+    _SMOOTHING, steadying, ridge, _, _SLOPES = knobs
+    penalty = _SMOOTHING * roughness(count) + steadying * np.eye(count)
+
+    def sums(rows: Array, targets: Array) -> tuple[Array, Array]:
+        rows = rows.astype(figures.dtype) * is_live
+        return rows @ rows.T / paths, rows @ targets.T / paths
+
+    products, moments = sums(functions.values, targets)
+    alone = jnp.linalg.solve(products + penalty, moments + steadying * later)
+    # Each kind of figure counts inversely to what its own fit leaves unexplained.
+    left = (targets**2).mean(axis=1) - ((2 * moments - products @ alone) * alone).sum(axis=0)
+    weight = jnp.clip(_SLOPES * left[_VALUE] / floored(left[_DELTA], 1e-12), 1e-4, 1)
+    slope_products, slope_moments = sums(functions.slopes, targets[_DELTA])
+    wanted = moments[:, _VALUE] + weight * slope_moments + steadying * later[:, _VALUE]
+    together = jnp.linalg.solve(products + weight * slope_products + penalty, wanted)
+    hedge = jnp.linalg.solve(products + ridge * (np.eye(count) + roughness(count)), moments)
+    return alone.at[:, _VALUE].set(together), hedge
 
 
 def _where(condition: Array, chosen: Any, otherwise: Any) -> Any:
@@ -284,18 +320,10 @@ def totals(
             (state, memory), exposures, flows = loop
             tick = at(own.ticks, number)
             marks, memory = walker.marks(tick, memory)
-
-            def made(growth: Array) -> tuple[Array, Array]:
-                given = state, growth, row(outlook.level, tick.start)
-                return own.basis(number, own.betas @ marks.by_index)(*given), own.stake(*given[:2])
-
-            along = with_shared_work(lambda x: jax.jvp(made, (x,), (x,)))
-            ((functions, stake), (slopes, by_stake)), fitted = (
-                along(marks.before),
-                row(coefficients, number),
-            )
-            figures = fitted.T @ functions
-            gamma = stake * (fitted[:, _DELTA] @ slopes) + (by_stake - stake) * figures[_DELTA]
+            beta, fitted = own.betas @ marks.by_index, row(coefficients, number)
+            stake, values, slopes = own.functions(number, beta, state, marks.before)
+            figures, (delta, by_delta) = fitted.T @ values, fitted[:, : _DELTA + 1].T @ slopes
+            gamma, figures = stake * (by_delta - figures[_DELTA]), figures.at[_DELTA].set(delta)
             exposure = own.exposure(tick.start, stake * figures, gamma, marks)
             exposures = added(exposures, exposure, tick.start, count * (tick.end > tick.start))
             state, paid = own.later(tick, state, marks.after)
