@@ -6,7 +6,7 @@ MINIMUM := build/minimum
 PYTEST_FLAGS ?= -n auto --maxprocesses 8 --dist worksteal -q
 PYTEST := $(BIN)/pytest $(PYTEST_FLAGS)
 
-.PHONY: demo test test-slow test-all test-minimum lint bench docs notebooks
+.PHONY: demo test test-slow test-ci test-all test-minimum lint bench docs notebooks
 
 demo: $(VENV)/.has-run
 	$(BIN)/vajax demo
@@ -16,6 +16,10 @@ test: $(VENV)/.has-dev
 
 test-slow: $(VENV)/.has-dev
 	$(PYTEST) -m "slow and not large"
+
+# Both tiers in one run, in which they share their fixtures and whatever has been traced.
+test-ci: $(VENV)/.has-dev
+	$(PYTEST) -m "not large" --durations 25
 
 test-all: $(VENV)/.has-dev
 	$(PYTEST)
@@ -56,5 +60,5 @@ $(VENV)/.has-run: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --editable ".[$*]"
 	touch $@

@@ -1,6 +1,7 @@
 import gc
 import math
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ import jax
 import pytest
 from hypothesis import settings
 from hypothesis.internal.conjecture import providers
+from jax._src import compiler
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -22,7 +24,10 @@ _PLAIN_CODE = (
     "--xla_backend_optimization_level=1",
     "--xla_cpu_parallel_codegen_split_count=1",
     "--xla_llvm_disable_expensive_passes=true",
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer",
 )
+#: A loop over arrays of no more numbers than this takes longer to optimise than to run.
+_SMALL = 4096
 
 
 def pytest_configure():
@@ -31,6 +36,25 @@ def pytest_configure():
         os.environ["XLA_FLAGS"] = (
             flags if _xla_accepts(flags) else " ".join(filter(_xla_accepts, _PLAIN_CODE))
         )
+    if "--xla_backend_optimization_level=1" in os.environ["XLA_FLAGS"]:
+        _optimise_only_heavy_programs()
+
+
+def _optimise_only_heavy_programs():
+    """Those with options of their own, as tuned kernels have, or with a loop over large arrays."""
+    original = compiler.compile_or_get_cached
+
+    def compile_or_get_cached(backend, module, devices, options, *rest, **named):
+        if not options.env_option_overrides and not _is_heavy(str(module)):
+            options.executable_build_options.debug_options.xla_backend_optimization_level = 0
+        return original(backend, module, devices, options, *rest, **named)
+
+    compiler.compile_or_get_cached = compile_or_get_cached
+
+
+def _is_heavy(program):
+    shapes = set(re.findall(r"tensor<([\dx]+)x", program)) if "stablehlo.while" in program else ()
+    return any(math.prod(map(int, shape.split("x"))) > _SMALL for shape in shapes)
 
 
 def _xla_accepts(flags):
@@ -54,7 +78,7 @@ def _share_compiled_code(tmp_path_factory, worker_id):
         shared = folder if worker_id == "master" else folder.parent
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(shared / "compiled")
         jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture

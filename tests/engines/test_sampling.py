@@ -91,10 +91,11 @@ def test_greeks_agree_with_the_transform(market, options):
 
 
 @pytest.mark.slow
-def test_sobol_values_a_ratchet_and_its_cash_flows_without_bias():
+@pytest.mark.parametrize("paths", [2**18, pytest.param(2**20, marks=pytest.mark.large)])
+def test_sobol_values_a_ratchet_and_its_cash_flows_without_bias(paths):
     policy, market = vx.VariableAnnuity(100.0, 15, 0.01, vx.GMAB(vx.Ratchet())), hybrid()
-    engine = vx.MonteCarlo(2**20, sobol=True, control_variates=False)
-    ours, plain = vx.price(policy, market, engine), vx.price(policy, market, vx.MonteCarlo(2**20))
+    engine = vx.MonteCarlo(paths, sobol=True, control_variates=False)
+    ours, plain = vx.price(policy, market, engine), vx.price(policy, market, vx.MonteCarlo(paths))
     print(ours.value, ours.stderr, plain.value, plain.stderr)
     assert_within_errors(ours.value, np.hypot(ours.stderr, plain.stderr), plain.value)
     engine = vx.MonteCarlo(8192, sobol=True, control_variates=False)

@@ -13,6 +13,7 @@ import pytest
 from helpers import heston, hybrid
 
 import vajax as vx
+from benchmarks import precision
 from vajax.portfolio import kernel, valuer
 from vajax.portfolio.inputs import checked_valuer
 
@@ -61,17 +62,14 @@ def test_a_books_kernel_lowers_for_cuda():
 
 
 @slow
+@pytest.mark.usefixtures("_hastily")
 def test_single_precision_is_within_its_stated_error():
     script = (
         "import json, numpy; from benchmarks.precision import jobs;"
         "print(json.dumps({name: numpy.ravel(f()).tolist() for name, f in jobs(4096).items()}))"
     )
-
-    def figures(double):
-        settings = os.environ | {"JAX_ENABLE_X64": double, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-        command = [sys.executable, "-c", script]
-        return json.loads(subprocess.check_output(command, env=settings, cwd=ROOT))
-
-    single, double = figures("0"), figures("1")
-    for name, values in single.items():
-        assert np.allclose(values, double[name], rtol=2e-3, atol=1e-4), name
+    settings = os.environ | {"JAX_ENABLE_X64": "0", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    command = [sys.executable, "-c", script]
+    single = json.loads(subprocess.check_output(command, env=settings, cwd=ROOT))
+    for name, double in precision.jobs(4096).items():
+        assert np.allclose(single[name], np.ravel(double()), rtol=2e-3, atol=1e-4), name

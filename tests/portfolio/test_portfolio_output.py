@@ -190,10 +190,16 @@ def assert_values_every_row(policies, count, out):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("_hastily")
 def test_the_example_values_its_own_book(tmp_path):
     assert_values_every_row(EXAMPLES / "data/policies.csv", 30, tmp_path)
 
 
 @pytest.mark.slow
-def test_the_example_values_gan_and_valdezs_book(data_folder, tmp_path):
-    assert_values_every_row(data_folder / "policies/gan_inforce_3800.csv", 3800, tmp_path)
+@pytest.mark.usefixtures("_hastily")
+@pytest.mark.parametrize("every", [10, pytest.param(1, marks=pytest.mark.large)])
+def test_the_example_values_gan_and_valdezs_book(every, data_folder, tmp_path):
+    header, *rows = (data_folder / "policies/gan_inforce_3800.csv").read_text().splitlines(True)
+    (book := tmp_path / "book.csv").write_text("".join([header, *rows[::every]]))
+    assert len(set(vx.read_policies(book).product)) == 19
+    assert_values_every_row(book, 3800 // every, tmp_path / "out")

@@ -77,12 +77,13 @@ def test_a_sound_set_passes_and_wrong_ones_fail_where_they_should():
 
 
 @pytest.mark.slow
-def test_false_alarms_are_as_rare_as_the_level_says():
+@pytest.mark.parametrize("count", [60, pytest.param(200, marks=pytest.mark.large)])
+def test_false_alarms_are_as_rare_as_the_level_says(count):
     market = hybrid(STICKY)
-    sets = (vx.generate_scenarios(market, seed=seed) for seed in range(200))
+    sets = (vx.generate_scenarios(market, seed=seed) for seed in range(count))
     alarms = sum(not vx.check_scenarios(s, market).passed for s in sets)
     print(alarms)
-    assert alarms <= stats.binom.isf(1e-3, 200, 0.01)
+    assert alarms <= stats.binom.isf(1e-3, count, 0.01)
 
 
 def test_premia_move_the_drifts_and_nothing_else():

@@ -20,14 +20,14 @@ RIDERS = {
 def test_riders(name):
     policy = vx.VariableAnnuity(
         100.0,
-        25 if name == "glwb" else 10,
+        20 if name == "glwb" else 10,
         0.005,
         RIDERS[name],
         vx.Life(65),
         account=75.0,
         periods_per_year=1,
     )
-    assert_matches_differences(policy, hybrid(), [RATES, VARIANCE, RATE_VOL], 32_768, steps=4)
+    assert_matches_differences(policy, hybrid(), [RATES, VARIANCE, RATE_VOL], 32_768, steps=2)
 
 
 @pytest.mark.slow

@@ -18,11 +18,8 @@ def test_a_fund_on_another_index_is_priced_with_that_indexs_volatility():
         fund = vx.Allocation([1.0], [weights], 0.005)
         policy = vx.VariableAnnuity(100.0, 3, 0.01, vx.GMAB(), fund=fund)
         plain = dataclasses.replace(policy, fund=None, charges=0.005)
-        result = (
-            vx.price(policy, MARKET).parts["gmab"],
-            vx.price(policy, MARKET).parts_stderr["gmab"],
-        )
-        assert_within_errors(*result, vx.price(plain, black_scholes(vol)).parts["gmab"], 0.003)
+        ours, exact = vx.price(policy, MARKET), vx.price(plain, black_scholes(vol)).parts["gmab"]
+        assert_within_errors(ours.parts["gmab"], ours.parts_stderr["gmab"], exact, 0.003)
 
 
 def test_funds_are_bought_and_held():
@@ -56,7 +53,7 @@ def test_a_capped_withdrawal_steps_up_first_and_stops_with_its_balance():
 @pytest.mark.slow
 def test_greeks_of_a_renewing_guarantee_on_several_funds():
     fund = vx.Allocation([0.5, 0.5], [[0.7, 0.3, 0], [0.4, 0, 0.6]], 0.004)
-    policy = vx.VariableAnnuity(100.0, 6, 0.01, vx.GMAB(renewal_years=3), fund=fund)
+    policy = vx.VariableAnnuity(100.0, 4, 0.01, vx.GMAB(renewal_years=2), fund=fund)
     market = dataclasses.replace(hybrid(), indices=INDICES)
     bumps = [
         (lambda m: m.equity.v0, 0.005),

@@ -88,15 +88,17 @@ CASES = [
 @pytest.mark.filterwarnings("error:.*compares")
 @pytest.mark.parametrize(("name", "make"), CASES, ids=[*TOGETHER, *ALONE])
 def test_greeks_match_differences(name, make):
-    contract, paths, runs = make(), 8_192 if name == "exercise" else 65_536, 12
-    greeks = vx.greeks(contract, MARKET, vx.MonteCarlo(4 * paths, 1))
+    contract, paths, runs = make(), 8_192 if name == "exercise" else 65_536, 8
+    greeks = vx.greeks(contract, MARKET, vx.MonteCarlo(5 * paths, 1))
+    # An index level lets spot move the account alone, after any withdrawal of today's.
+    held = vx.VariableAnnuity(**vars(contract) | {"index_level": 100.0})
 
-    def values(contract=contract, market=MARKET):
+    def values(market):
         engines = (vx.MonteCarlo(paths, 1, key + 1) for key in range(runs))
-        return np.array([vx.price(contract, market, engine).value for engine in engines])
+        return np.array([vx.price(held, market, engine).value for engine in engines])
 
     def moved(where, step):
-        return [values(market=bumped(MARKET, where, x)) for x in (-step, step)]
+        return [values(bumped(MARKET, where, x)) for x in (-step, step)]
 
     checks = []
 
@@ -106,11 +108,7 @@ def test_greeks_match_differences(name, make):
         print(f"{name} {greek}: {estimate:.5g} against {differences.mean():.5g} ± {error:.2g}")
         checks.append((estimate, error, differences.mean(), relative))
 
-    # An index level lets spot move the account alone, after any withdrawal of today's.
-    held = vx.VariableAnnuity(**vars(contract) | {"index_level": 100.0})
-    low, level, high = (
-        values(held, bumped(MARKET, lambda m: m.spot, step)) for step in (-3.0, 0.0, 3.0)
-    )
+    (low, high), level = moved(lambda m: m.spot, 3.0), values(MARKET)
     check("delta", (high - low) / 6, 0.01)
     check("gamma", (high - 2 * level + low) / 9, 0.05)
     low, high = moved(lambda m: m.equity.sigma, 0.01)

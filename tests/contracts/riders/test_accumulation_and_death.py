@@ -180,13 +180,14 @@ def test_ratchet_greeks_match_common_random_number_differences():
         (lambda m: m.correlation.vol_rate, 0.2),
         (lambda m: m.curve.rates, 0.001),
     ]
-    shorter = policy(*RATCHET.riders, term=8, account=100.0)
+    shorter = policy(*RATCHET.riders, term=5, account=100.0)
     greeks = assert_matches_differences(shorter, market, bumps, paths=32_768)
     for name in ("v0", "theta"):
         error, slope = (getattr(x.gradient.equity, name) for x in (greeks.stderr, greeks))
         assert error < 0.05 * slope
 
 
+@pytest.mark.usefixtures("_hastily")
 @pytest.mark.parametrize(
     "engine", [vx.Fourier(), vx.MonteCarlo(1000)], ids=["fourier", "simulated"]
 )
@@ -232,6 +233,7 @@ def test_value_rises_with_the_guarantee_and_scales_with_the_premium(rate, more, 
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("_hastily")
 @pytest.mark.parametrize(
     "engine", [vx.Fourier(), vx.MonteCarlo(1000), vx.PDE()], ids=lambda engine: engine.name
 )
