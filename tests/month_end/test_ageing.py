@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 import pytest
+from helpers import approx, black_scholes
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import vajax as vx
-from tests.helpers import approx, black_scholes
 
 pytestmark = [pytest.mark.usefixtures("_hastily"), pytest.mark.filterwarnings("ignore:The GLWB")]
 MARKET = black_scholes()
@@ -96,6 +96,18 @@ def test_two_rolls_make_one(first, level, last):
         assert later.riders[0].base.current == approx(max(100, at_anniversary))
     assert once.in_force == approx(half.in_force * twice.in_force)
     assert once.in_force == approx(vx.Life(70).survival(1.5))
+
+
+def test_a_time_series_model_of_mortality_keeps_its_calendar():
+    rates, years = np.geomspace(0.01, 0.1, 30), np.arange(8)
+    model = vx.LeeCarter(rates, np.full(30, 0.05), -1, 0, last_year=2019, first_age=60, scenarios=2)
+    policy = vx.VariableAnnuity(100.0, 8, life=vx.Life(60, vx.Loaded(model)), periods_per_year=1)
+    later = vx.roll_forward(policy, MARKET, 5, 100.0)
+    forces = rates[years] * np.exp(-0.05 * (years + 1))
+    assert later.in_force == approx(np.exp(-forces[:5].sum()))
+    assert later.contract.life.survival(3) == approx(np.exp(-forces[5:].sum()))
+    with pytest.warns(UserWarning, match="`year` is taken as 2025"):
+        vx.roll_forward(policy, MARKET, 4.75, 100.0)
 
 
 def test_a_bond_fund_feels_the_rates():

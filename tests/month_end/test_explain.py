@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import approx, assert_within_errors, black_scholes
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad
@@ -13,7 +14,6 @@ from scipy.stats import norm
 from typer.testing import CliRunner
 
 import vajax as vx
-from tests.helpers import approx, assert_within_errors, black_scholes
 from vajax.cli import commands
 from vajax.month_end.integrals import attributed
 from vajax.month_end.paired import Batches, Span

@@ -23,7 +23,7 @@ from vajax.kernels.tracing import replace
 from vajax.models.curves.curve import YieldCurve
 from vajax.models.market import Market
 from vajax.month_end.history import History
-from vajax.month_end.resuming import resumed, with_fund
+from vajax.month_end.resuming import in_later_year, resumed, with_fund
 from vajax.month_end.rows import (
     Subject,
     as_group,
@@ -114,7 +114,8 @@ def roll_forward(
             flows[part] = flows.get(part, 0.0) + float(amount)
         counts[rows.places], stays[rows.places] = rows.count * later.in_force, ~is_over
         if len(left := np.flatnonzero(~is_over)):
-            groups[name] = take(later.policy, left), counts[rows.places[left]]
+            survivors = in_later_year(take(later.policy, left), float(years[0]))
+            groups[name] = survivors, counts[rows.places[left]]
     if not groups:
         raise InputError(
             f"times end at {years[0]:g} years, when every policy has matured: give earlier times."

@@ -15,9 +15,10 @@ from vajax.kernels.tracing import replace
 from vajax.models.curves.curve import YieldCurve
 from vajax.models.market import Market
 from vajax.month_end.causes import CAUSES, Inputs, Line, gaps
+from vajax.month_end.courses import Course, course_of
 from vajax.month_end.history import History, levels_in, tenors_of, zero_rates_at
 from vajax.month_end.market_risk_benefits import gaap_lines, own_credit
-from vajax.month_end.matching import Course, course_of, ids_in, pairs_of, years_between
+from vajax.month_end.matching import ids_in, pairs_of, years_between
 from vajax.month_end.paired import Batches, checked
 from vajax.month_end.rows import Subject, checked_subject, shared
 from vajax.month_end.walk import Walk

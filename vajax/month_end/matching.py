@@ -1,28 +1,22 @@
-"""The policies of two dates, matched by id, and what the earlier ones were expected to become."""
+"""The policies of two dates, matched by id."""
 
 import collections
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vajax.checks.errors import InputError
-from vajax.checks.notices import warn
 from vajax.contracts.annuities import events
 from vajax.contracts.annuities.annuity import Policy
-from vajax.contracts.annuities.growth import from_levels, fund_memory, later_growth
-from vajax.contracts.funds.allocation import Allocation
-from vajax.contracts.period import Period, date_tolerance
+from vajax.contracts.period import date_tolerance
 from vajax.kernels.subclasses import own_rules
 from vajax.kernels.tracing import replace
 from vajax.models.market import Market
-from vajax.models.simulation.paths import Paths
-from vajax.month_end.ageing import aged, why_lost
-from vajax.month_end.history import History, levels_in
+from vajax.month_end.history import levels_in
 from vajax.month_end.resuming import own_levels, resumed
-from vajax.month_end.rows import Rows, for_each, rows_of, take
+from vajax.month_end.rows import Rows, for_each, rows_of
 from vajax.portfolio.product_book import ProductBook
 
 
@@ -47,19 +41,6 @@ class Pair(NamedTuple):
             return np.zeros(0)
         passed = self.after.policy.duration - self.before.policy.duration + 0 * self.before.count
         return passed[self.stays]
-
-
-class Course(NamedTuple):
-    """What becomes of a pair's earlier policies."""
-
-    opening: Any
-    #: Had the market stood still, and the counts that the true history leaves.
-    unmoved: Any
-    expected: np.ndarray
-    #: The survivors: with no move, after that of rates, after that of equity too, and as they are.
-    stages: tuple[Any, Any, Any, Any]
-    actual: np.ndarray
-    flows: list[tuple[str, float]]
 
 
 def pairs_of(
@@ -112,32 +93,6 @@ def years_between(pairs: list[Pair], ids: np.ndarray) -> float:
     return usual if abs(usual) > date_tolerance() else 0.0
 
 
-def course_of(pair: Pair, usual: float, histories: tuple[History, History, History]) -> Course:
-    """In the `histories`, nothing moves; only rates do; and everything does."""
-    opening, count, years = pair.before.policy, pair.before.count, usual + 0 * pair.before.count
-    years[pair.stays] = np.where(pair.years > date_tolerance(), pair.years, 0)
-    policies, expected, flows = [opening] * 3, count, list[tuple[str, float]]()
-    if years.any():
-        *_, last = results = [aged(opening, years, history) for history in histories]
-        if last.is_lost.any():
-            warn(f"{why_lost(opening)} So a part of `time` shows under `policy data`.")
-        has_matured = last.is_mature & ~pair.stays
-        policies, expected = [x.policy for x in results], count * last.in_force * ~has_matured
-        flows += last.totals(count, has_matured)
-    rows = pair.stand_ins
-    unmoved, with_rates, moved = (take(x, rows) for x in policies)
-    if pair.after is None:
-        return Course(opening, policies[0], expected, (unmoved,) * 4, 0 * count, flows)
-    later = pair.after.policy
-    ours, theirs = moved.index_level, later.index_level
-    if not moved.is_credited and ours.shape[1:] == theirs.shape[1:] and (ours != theirs).any():
-        # An account that is given as of spot on one date, and the same again, has not moved.
-        is_still = (years[rows] == 0) & (moved.account == later.account)
-        moved = for_each(_as_of, (moved, theirs, is_still), histories[-1])
-    stages = unmoved, with_rates, moved, later
-    return Course(opening, policies[0], expected, stages, pair.after.count * pair.stays, flows)
-
-
 def _written_out(subject: Policy | ProductBook, market: Market) -> dict[str, Rows]:
     """With all that ageing would write, so that both dates' policies have one shape."""
     return {
@@ -156,19 +111,3 @@ def _explicit(policy: Any, levels: Array) -> Any:
             raise InputError(f"index_level has {len(given)} levels: give 1, or {len(levels)}.")
         levels = levels.at[: given.size].set(given.ravel())
     return replace(same, riders=tuple(riders), index_level=own_levels(policy, levels))
-
-
-def _as_of(row: tuple[Any, Array, Array], market: Any) -> Any:
-    """The same policy, with its account as of other levels."""
-    policy, level, is_still = row
-    levels, zero = jnp.tile(level.reshape(1, -1, 1), (2, 1, 1)), jnp.zeros(1)
-    others = levels[:, 1:] if level.ndim else None
-    instant = from_levels(
-        policy.index_level, Paths(jnp.zeros(2), levels[:, 0], jnp.ones((2, 1)), others=others)
-    )
-    period = Period(policy.duration + zero, zero, zero)
-    growth, memory = later_growth(policy, instant, market, period, fund_memory(policy))
-    fund, account = policy.fund, policy.account * jnp.where(is_still, 1, growth.reshape(()))
-    if isinstance(fund, Allocation):
-        fund = replace(fund, shares=jnp.where(is_still, fund.shares, memory[:, 0]))
-    return replace(policy, fund=fund, account=account, index_level=level)

@@ -12,6 +12,7 @@ from jax import Array
 from vajax.checks.arguments import require_type
 from vajax.checks.errors import InputError
 from vajax.checks.notices import warn
+from vajax.checks.refusals import require_known
 from vajax.contracts.annuities.annuity import Policy
 from vajax.contracts.annuities.many import Policies, as_contract
 from vajax.contracts.contract import Contract
@@ -24,7 +25,7 @@ from vajax.engines.monte_carlo import MonteCarlo
 from vajax.kernels.blocks.summing import sum_blocks
 from vajax.kernels.blocks.work import Span, Work
 from vajax.kernels.compiling import jit
-from vajax.kernels.tracing import is_eager, replace
+from vajax.kernels.tracing import replace
 from vajax.models.market import Market, require_market
 from vajax.numerics.moments import Moments
 from vajax.portfolio.assumptions import Assumptions
@@ -63,8 +64,7 @@ def checked(
     """What a month-end verb values, and the one engine for all its runs."""
     require_market(market)
     require_type("contract", given, Policy | European | Book | ProductBook, "a policy or a book")
-    if not is_eager((given, market, engine)):
-        raise InputError(f"{verb} cannot run under jit, vmap or grad: call it directly.")
+    require_known(verb, given, market, engine)
     held = as_held(given, market, assumptions)
     contract = as_contract(held)
     if contract.shape:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vajax.checks.notices import warn
 from vajax.contracts.annuities.flows import State
 from vajax.contracts.funds.allocation import Allocation
 from vajax.contracts.funds.volatility_target import VolatilityTarget
@@ -20,10 +21,15 @@ from vajax.contracts.riders.lifetime import GLWB
 from vajax.contracts.riders.withdrawals import GMWB
 from vajax.kernels.subclasses import overrides
 from vajax.kernels.tracing import replace
+from vajax.mortality.base import with_models
 from vajax.mortality.improved import Improved
 from vajax.mortality.joint import JointLife
+from vajax.mortality.projected import ProjectedMortality
 from vajax.mortality.wrapper import Wrapper
 from vajax.numerics.types import PyTree
+
+#: In years: a history of trading days may end a few days from an anniversary.
+_NEARLY_WHOLE = 0.02
 
 
 def resumed(policy: Any, state: State, years: Any) -> Any:
@@ -43,6 +49,21 @@ def resumed(policy: Any, state: State, years: Any) -> Any:
         sales_charge=sales and replace(sales, remaining=state.sales.remaining),
         expenses=expenses,
     )
+
+
+def in_later_year(policy: Any, years: float) -> Any:
+    """With its time-series models of mortality moved on. Their `year` is static and whole."""
+
+    def later(model: ProjectedMortality) -> ProjectedMortality:
+        year = model.today + round(years)
+        if abs(years - round(years)) > _NEARLY_WHOLE:
+            warn(
+                f"{type(model).__name__} starts on 1 January, so {years:.3g} years later its "
+                f"`year` is taken as {year}. After several such steps, set `year` yourself."
+            )
+        return model if year == model.today else replace(model, year=year)
+
+    return with_models(policy, later, ProjectedMortality)
 
 
 def with_fund(policy: Any, memory: PyTree, levels: Array, market: Any, time: Array) -> Any:

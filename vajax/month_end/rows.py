@@ -14,13 +14,14 @@ import numpy as np
 
 from vajax.checks.errors import InputError
 from vajax.checks.fields import recheck
+from vajax.checks.refusals import require_known
 from vajax.contracts.annuities.annuity import AnyTermAnnuity, Policy
 from vajax.contracts.annuities.many import Group, alone
 from vajax.contracts.indexed.account import CreditedAccount
 from vajax.contracts.indexed.annuity import IndexedAnnuity
 from vajax.kernels.compiling import jit
 from vajax.kernels.subclasses import changed_rules
-from vajax.kernels.tracing import is_eager, replace
+from vajax.kernels.tracing import replace
 from vajax.models.market import Market, require_market
 from vajax.month_end.paired import as_held
 from vajax.numerics.types import PyTree
@@ -51,8 +52,7 @@ def checked_subject(
             f"{verb} was given a {type(contract).__name__}: give a policy, such as a "
             "VariableAnnuity, or a book from `read_policies`."
         )
-    if not is_eager((contract, market, assumptions)):
-        raise InputError(f"{verb} cannot run under jit, vmap or grad: call it directly.")
+    require_known(verb, contract, market, assumptions)
     recheck(market, assumptions)
     held: Any = as_held(contract, market, assumptions)
     if not isinstance(held, Policy):

@@ -12,22 +12,19 @@ from vajax.checks.arguments import as_floats
 from vajax.checks.errors import InputError
 from vajax.checks.fields import ranges
 from vajax.checks.rules import enforce, range_rule
-from vajax.contracts.annuities import events, projection
 from vajax.contracts.annuities.annuity import AnyTermAnnuity, Policy, VariableAnnuity
 from vajax.contracts.annuities.behaviour import Lapses
-from vajax.contracts.annuities.growth import fund_growth
+from vajax.contracts.annuities.growth import levels_of, standing_still
 from vajax.contracts.annuities.many import Group, as_contract
+from vajax.contracts.annuities.surrender import surrender_now
 from vajax.contracts.funds.fund import Fund
-from vajax.contracts.period import date_tolerance
 from vajax.kernels.compiling import jit
 from vajax.kernels.subclasses import overrides
 from vajax.kernels.tracing import replace
 from vajax.models.market import Market
-from vajax.models.simulation.paths import Paths
 from vajax.month_end.paired import Held
 from vajax.month_end.stress_shocks import Stress
-from vajax.mortality.joint import JointLife
-from vajax.mortality.life import Life
+from vajax.mortality.base import with_models
 from vajax.mortality.loaded import Loaded
 from vajax.portfolio.product_book import ProductBook
 
@@ -54,8 +51,7 @@ def _stressable(policy: Any, market: Market, by_row: bool) -> Any:
     if market.indices is not None and isinstance(policy, VariableAnnuity) and level.ndim == by_row:
         others = np.asarray(market.indices.spots)
         level = np.concatenate([level[..., None], others + 0 * level[..., None]], axis=-1)
-    policy = replace(policy, index_level=as_floats(level))
-    return _with_lives(policy, lambda life: replace(life, mortality=Loaded(life.mortality)))
+    return _with_mortality(replace(policy, index_level=as_floats(level)), Loaded)
 
 
 def stressed(held: Held, stress: Stress) -> Held:
@@ -69,11 +65,8 @@ def stressed(held: Held, stress: Stress) -> Held:
 
 
 def _stressed(policy: Any, stress: Stress) -> Any:
-    def loaded(life: Life) -> Life:
-        multiple = as_floats(float(stress.mortality))
-        return replace(life, mortality=replace(life.mortality, multiple=multiple))
-
-    policy = _with_lives(policy, loaded)
+    multiple = float(stress.mortality)
+    policy = _with_mortality(policy, lambda x: replace(x, multiple=as_floats(multiple)))
     if isinstance(lapses := getattr(policy, "behaviour", None), Lapses):
         rates, limit = np.asarray(lapses.rates), float(stress.lapse_limit)
         own_rule = overrides(type(lapses)) & {"base_rate", "probability"}
@@ -94,14 +87,9 @@ def _stressed(policy: Any, stress: Stress) -> Any:
     return policy
 
 
-def _with_lives(policy: Any, change: Callable[[Life], Life]) -> Any:
-    def each(life: Life) -> Life:
-        if isinstance(life, JointLife):
-            return replace(life, first=each(life.first), second=each(life.second))
-        return change(life)
-
+def _with_mortality(policy: Any, change: Callable[[Any], Any]) -> Any:
     life = getattr(policy, "life", None)
-    return policy if life is None else replace(policy, life=each(life))
+    return policy if life is None else replace(policy, life=with_models(life, change))
 
 
 def unfelt(held: Held, name: str, stress: Stress) -> Iterator[str]:
@@ -154,17 +142,8 @@ def _each_surrendered(group: Group, market: Market) -> Array:
 
 @jit
 def _surrendered(policy: VariableAnnuity, market: Market) -> Array:
-    """By the policy's own rules, over a period of a few minutes in which all lapse who can."""
-    policy, market = replace(policy, behaviour=Lapses(1.0)), replace(market, rates=None)
-    times = jnp.arange(2) * jnp.minimum(3 * date_tolerance(), policy.term - policy.duration)
-    others = None if market.indices is None else market.indices.spots[None, :, None].repeat(2, 0)
-    paths = Paths(times, jnp.broadcast_to(market.spot, (2, 1)), jnp.ones((2, 1)), others=others)
-    periods = projection.periods(policy, times, alive=jnp.ones(2))
-    period, growth = jax.tree.map(
-        lambda x: x[0], (periods, fund_growth(policy, paths, market, periods))
-    )
-    state, flows = events.advance(policy, events.start(policy), period, growth.reshape(()))
-    leaving = 1 - state.in_force
+    today = standing_still(levels_of(market))
+    leaving, flows = surrender_now(policy, today, replace(market, rates=None))
     # The value of those who stay holds their own flows at the start of the period.
     opening = 0.0 if flows.opening is None else sum(flows.opening.parts.values())
     return jnp.stack([leaving, sum(flows.parts.values()) + leaving * opening])

@@ -2,9 +2,10 @@
 
 import abc
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -133,6 +134,15 @@ class Mortality(Checked):
         ]
         enforce(rules)
         return jnp.where(jnp.array([rule.holds for rule in rules]).all(), validity(self), jnp.nan)
+
+
+def with_models(tree: Any, change: Callable[[Any], Mortality], kind: type = Mortality) -> Any:
+    """With a change to each outermost model of this kind in a policy, a life or a pair of lives."""
+
+    def is_model(node: object) -> bool:
+        return isinstance(node, kind)
+
+    return jax.tree.map(lambda x: change(x) if is_model(x) else x, tree, is_leaf=is_model)
 
 
 def checked_draws(name: str, times: Any, paths: Any) -> tuple[Array, int, Array]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,30 +15,12 @@ from vajax.mortality.history import CENTRAL_RATE
 from vajax.numerics.noise import antithetic_noise
 from vajax.numerics.types import PyTree
 
+if TYPE_CHECKING:
+    from vajax.mortality.projected import ProjectedMortality
+
 HORIZON = int(YEARS.upper)
 #: Years simulated between looks at whether more are needed.
 _STRETCH = 5
-
-
-class YearlyRates(Protocol):
-    """What a cohort reads of a `ProjectedMortality`, which describes each."""
-
-    @property
-    def rates(self) -> Array: ...
-    @property
-    def first_age(self) -> int: ...
-    @property
-    def old_age_slope(self) -> Array: ...
-    @property
-    def last_year(self) -> int: ...
-    @property
-    def today(self) -> int: ...
-    @property
-    def scenarios(self) -> int: ...
-    @property
-    def drivers(self) -> int: ...
-    def start(self, normal: Array) -> PyTree: ...
-    def step(self, state: PyTree, normal: Array) -> tuple[Any, Array]: ...
 
 
 def yearly_normals(
@@ -51,7 +33,7 @@ def yearly_normals(
 
 
 @jit
-def expected_survival(model: YearlyRates, age: Array, years: Array) -> Array:
+def expected_survival(model: "ProjectedMortality", age: Array, years: Array) -> Array:
     """Mean survival, from one table of the forces that give it at whole ages and years."""
 
     def average(alive: Array, forces: Array) -> tuple[Array, Array]:
@@ -68,7 +50,9 @@ def expected_survival(model: YearlyRates, age: Array, years: Array) -> Array:
 
 
 @jit
-def sampled_survival(model: YearlyRates, age: Array, times: Array, key: Array, paths: int) -> Array:
+def sampled_survival(
+    model: "ProjectedMortality", age: Array, times: Array, key: Array, paths: int
+) -> Array:
     """Survival [times, paths] in independent scenarios."""
     cohort, fraction = _place(model, age)
     cohorts = cohort + jnp.arange(2)
@@ -76,7 +60,7 @@ def sampled_survival(model: YearlyRates, age: Array, times: Array, key: Array, p
     return jnp.exp(-_hazard(forces, 0, fraction, times)) * validity(model)
 
 
-def _place(model: YearlyRates, age: Array) -> tuple[Array, Array]:
+def _place(model: "ProjectedMortality", age: Array) -> tuple[Array, Array]:
     """The index of the age last birthday, and the time since. That is NaN outside the model."""
     offset, count = age - model.first_age, len(model.rates)
     cohort = jnp.clip(jnp.floor(offset).astype(int), 0, count - 1)
@@ -100,7 +84,7 @@ def _hazard(forces: Array, cohort: Any, fraction: Array, years: Array) -> Array:
     )
 
 
-def _forces(model: YearlyRates, log_rates: Array, rows: Array) -> Array:
+def _forces(model: "ProjectedMortality", log_rates: Array, rows: Array) -> Array:
     """Rates [rows, paths] at ages that are counted from the first and may lie beyond the last."""
     inside = jnp.clip(rows, 0, len(log_rates) - 1)
     logs, rise = log_rates[inside], model.old_age_slope * (rows - inside)[:, None]
@@ -109,7 +93,7 @@ def _forces(model: YearlyRates, log_rates: Array, rows: Array) -> Array:
 
 
 def _follow(
-    model: YearlyRates,
+    model: "ProjectedMortality",
     cohorts: Array,
     times: Array,
     key: Array,

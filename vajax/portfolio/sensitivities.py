@@ -6,13 +6,12 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 from jax import Array
 
 from vajax.checks.errors import InputError
 from vajax.contracts.annuities.annuity import VariableAnnuity
 from vajax.kernels.tracing import replace
-from vajax.mortality.base import Mortality
+from vajax.mortality.base import with_models
 from vajax.mortality.loaded import Loaded
 from vajax.valuation.places import STAIRS, child, steps_to
 
@@ -69,7 +68,4 @@ def _places(policy: VariableAnnuity, name: str) -> list[tuple[str | int, ...]]:
 
 
 def _loaded(life: Any, factor: Array) -> Any:
-    def one(node: Any) -> Any:
-        return replace(Loaded(node), multiple=factor) if isinstance(node, Mortality) else node
-
-    return jax.tree.map(one, life, is_leaf=lambda node: isinstance(node, Mortality))
+    return with_models(life, lambda model: replace(Loaded(model), multiple=factor))

@@ -6,17 +6,17 @@ import math
 import numpy as np
 
 from vajax.checks.errors import InputError
-from vajax.checks.notices import warn
 from vajax.kernels.threads import in_order
 from vajax.portfolio.folds import Folds, mean_and_error
 from vajax.portfolio.results import BookValuation
 from vajax.portfolio.valuer import Valuer
+from vajax.valuation.tolerance import BIAS_SHARE, warn_of_miss
 
 #: The trials value only so many rows, which stand for the rest.
 _MOST_ROWS = 512
-_BIAS_SHARE, _MOST_HALVINGS = 0.5, 4
+_MOST_HALVINGS = 4
 #: An error is itself known only roughly, so aim a little under it.
-_MARGIN, _MISSED = 1.1, 1.3
+_MARGIN = 1.1
 _MOST_PATHS, _MOST_TRIAL_PATHS = 2**20, 2**14
 
 
@@ -67,7 +67,7 @@ def settled(valuer: Valuer) -> Valuer:
     paths = min(more_paths(tolerance**2), _MOST_TRIAL_PATHS)
     bias, doubt = error_of_steps()
     for _ in range(_MOST_HALVINGS):
-        if bias - doubt <= _BIAS_SHARE * tolerance:
+        if bias - doubt <= BIAS_SHARE * tolerance:
             break
         steps *= 2
         bias, doubt = error_of_steps()
@@ -78,12 +78,7 @@ def settled(valuer: Valuer) -> Valuer:
 
 
 def warn_if_missed(valuer: Valuer, result: BookValuation) -> None:
-    if valuer.allowed is None:
-        return
-    (tolerance, bias), engine = valuer.allowed, valuer.engine
-    if (whole := math.hypot(result.totals["value", "stderr"], bias)) > _MISSED * tolerance:
-        warn(
-            f"MonteCarlo.tolerance = {tolerance:g} could not be met: with {engine.paths:,} paths "
-            f"and {engine.steps_per_year:,} steps a year, the total's whole error is about "
-            f"{whole:.2g}. Give a larger tolerance, or more paths and steps to start from."
-        )
+    if valuer.allowed is not None:
+        tolerance, bias = valuer.allowed
+        whole = math.hypot(result.totals["value", "stderr"], bias)
+        warn_of_miss(tolerance, valuer.engine, "total", whole)

@@ -17,7 +17,7 @@ from vajax.models.market import Market
 from vajax.valuation.cautions import years_left
 
 #: As shares of the tolerance: the bias allowed, and the standard error to which it is measured.
-_BIAS_SHARE, _DOUBT_SHARE = 0.5, 0.3
+BIAS_SHARE, _DOUBT_SHARE = 0.5, 0.3
 #: With fewer steps, the bias does not yet fall in proportion to their length.
 _FEWEST_STEPS = 8
 #: Paths × steps × options in any one run: a few minutes on two cores.
@@ -41,13 +41,17 @@ def settled(engine: Engine, contract: Contract, market: Market) -> tuple[Engine,
     wanted = plain.paths * float(np.max(variance / room))
     final = _with_paths(plain, wanted, contract)
     whole = math.sqrt(np.max(variance * plain.paths / final.paths + bias**2 + doubt**2))
-    if whole > _MISSED * tolerance:
-        warn(
-            f"MonteCarlo.tolerance = {tolerance:g} could not be met: with {final.paths:,} paths "
-            f"and {final.steps_per_year:,} steps a year, the value's whole error is about "
-            f"{whole:.2g}. Give a larger tolerance, or more paths and steps to start from."
-        )
+    warn_of_miss(tolerance, final, "value", whole)
     return final, bias
+
+
+def warn_of_miss(tolerance: float, engine: MonteCarlo, figure: str, whole_error: float) -> None:
+    if whole_error > _MISSED * tolerance:
+        warn(
+            f"MonteCarlo.tolerance = {tolerance:g} could not be met: with {engine.paths:,} paths "
+            f"and {engine.steps_per_year:,} steps a year, the {figure}'s whole error is about "
+            f"{whole_error:.2g}. Give a larger tolerance, or more paths and steps to start from."
+        )
 
 
 def _with_enough_steps(
@@ -62,11 +66,11 @@ def _with_enough_steps(
         fall, doubt = fall_on_halving(dataclasses.replace(trial, paths=paths), contract, market)
         if not np.isfinite(fall + doubt).all():
             raise InputError(f"The {engine.name} engine gave no finite value: {engine.failure}.")
-        if np.all(2 * (abs(fall) + doubt) <= _BIAS_SHARE * tolerance):
+        if np.all(2 * (abs(fall) + doubt) <= BIAS_SHARE * tolerance):
             return trial, 2 * fall, 2 * doubt
         finer = dataclasses.replace(trial, steps_per_year=2 * trial.steps_per_year)
         shortage = float(np.max(doubt) / (_DOUBT_SHARE * tolerance)) ** 2
-        excess = float(np.max(abs(fall) - doubt * (shortage > 1))) / (_BIAS_SHARE * tolerance)
+        excess = float(np.max(abs(fall) - doubt * (shortage > 1))) / (BIAS_SHARE * tolerance)
         affordable = _MOST_CELLS / (paths * _cells_in_path(finer, contract))
         finest = min(affordable, MOST_STEPS_PER_YEAR / finer.steps_per_year)
         if excess > 1 and finest >= 2:

@@ -50,11 +50,21 @@ def from_levels(levels: Array | None, paths: Paths) -> Paths:
     return replace(paths, others=paths.others.at[0].set(levels[1:, None]))
 
 
+def levels_of(market: Market) -> Array:
+    """Today's level of each index."""
+    return market.spot if market.indices is None else jnp.append(market.spot, market.indices.spots)
+
+
+def standing_still(levels: Array) -> Paths:
+    """One period of no length, on one path, with the indices at these levels."""
+    levels = jnp.tile(levels.reshape(1, -1, 1), (2, 1, 1))
+    others = levels[:, 1:] if levels.shape[1] > 1 else None
+    return Paths(jnp.zeros(2), levels[:, 0], jnp.ones((2, 1)), others=others)
+
+
 def move_to_spot(policy: Terms, market: Market) -> Array:
     """The factor by which the account has moved since the index was at `index_level`."""
     times = jnp.asarray(policy.dates[:2])
-    others = None if market.indices is None else market.indices.spots[None, :, None].repeat(2, 0)
-    index = jnp.broadcast_to(market.spot, (2, 1))
-    instant = Paths(0 * times, index, jnp.ones((2, 1)), others=others)
+    instant = standing_still(levels_of(market))
     first = Period(policy.duration + times[1:], jnp.diff(times), jnp.zeros(1))
     return fund_growth(policy, instant, replace(market, rates=None), first).reshape(())

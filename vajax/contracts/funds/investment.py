@@ -35,10 +35,6 @@ class Returns(NamedTuple):
         return _main_growth(self.paths, self.market, self.reinvest_dividends)
 
     @property
-    def by_index(self) -> Array:
-        return index_growth(self.paths, self.market, self.reinvest_dividends)
-
-    @property
     def cash(self) -> Array:
         """The factors by which money grows at the short rate."""
         return self.paths.discount[:-1] / self.paths.discount[1:]
