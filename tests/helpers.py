@@ -18,6 +18,12 @@ SMOOTH = {"v0": 0.04, "kappa": 1.0, "theta": 0.05, "xi": 0.38, "rho": -0.92}
 #: The variance spends most of its time at zero.
 STICKY = {"v0": 0.09, "kappa": 0.3, "theta": 0.0225, "xi": 0.9, "rho": -0.5}
 TODAY = ql.Date(1, 1, 2020)
+#: `black_scholes()` in a job.
+MARKET_JOB = """[market]
+spot = 100
+curve = { flat = 0.04 }
+equity = { model = "black-scholes", sigma = 0.2 }
+"""
 
 heston_parameters = st.fixed_dictionaries(
     {
@@ -32,6 +38,10 @@ heston_parameters = st.fixed_dictionaries(
 
 def black_scholes(sigma=0.2, rate=0.04, **rest):
     return vx.Market(100.0, vx.YieldCurve.flat(rate), vx.BlackScholes(sigma), **rest)
+
+
+def policy_job(rest):
+    return f'{MARKET_JOB}[contract]\ntype = "variable-annuity"\npremium = 100{rest}'
 
 
 def heston(parameters=SMOOTH, rate=0.04, dividend_yield=0.0, **changes):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from helpers import (
     GREEKS,
+    MARKET_JOB,
     approx,
     assert_same_greeks,
     black_scholes,
@@ -197,9 +198,7 @@ def test_the_error_estimate_sees_the_rate_and_a_policys_steps():
 
 def test_a_job_asks_for_the_error_estimate(tmp_path):
     (job := tmp_path / "job.toml").write_text(
-        "[market]\nspot = 100.0\ncurve = { flat = 0.04 }\n"
-        'equity = { model = "black-scholes", sigma = 0.2 }\n'
-        '[contract]\ntype = "put"\nstrike = 100.0\nterm = 15.0\n'
+        MARKET_JOB + '[contract]\ntype = "put"\nstrike = 100.0\nterm = 15.0\n'
         '[engine]\nname = "pde"\nestimate_error = true\n'
         "[output]\ngreeks = false\n"
     )

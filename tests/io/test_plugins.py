@@ -5,22 +5,15 @@ import sys
 import equinox as eqx
 import jax
 import pytest
-from helpers import approx, black_scholes
+from helpers import approx, black_scholes, policy_job
 
 import vajax as vx
 from vajax.io.jobs import plugins
 
-JOB = """
-[market]
-spot = 100
-curve = { flat = 0.04 }
-equity = { model = "black-scholes", sigma = 0.2 }
-[contract]
-type = "variable-annuity"
-premium = 100
+JOB = policy_job("""
 term = 10
 periods_per_year = 1
-"""
+""")
 SOURCE = """
 import vajax as vx
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import approx, assert_within_errors
+from helpers import MARKET_JOB, approx, assert_within_errors
 from typer.testing import CliRunner
 
 import vajax as vx
@@ -86,12 +86,9 @@ def test_refusals(options, message):
         vx.risk(vx.Put(100.0, 1.0), vx.Market(100.0, vx.YieldCurve.flat(0.03), MODEL), **options)
 
 
-JOB = """
+JOB = f"""
 version = 1
-[market]
-spot = 100
-curve = { flat = 0.04 }
-equity = { model = "black-scholes", sigma = 0.2 }
+{MARKET_JOB}
 [contract]
 type = "put"
 strike = 100

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import approx, assert_within_errors, black_scholes
+from helpers import approx, assert_within_errors, black_scholes, policy_job
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -147,17 +147,10 @@ def test_refusals(make, words):
 
 def test_a_job_gives_each_life_a_table(tmp_path):
     (tmp_path / "q.csv").write_text("age,qx\n" + "".join(f"{x},0.02\n" for x in range(60, 91)))
-    text = """
-        [market]
-        spot = 100
-        curve = { flat = 0.03 }
-        equity = { model = "black-scholes", sigma = 0.2 }
-        [contract]
-        type = "variable-annuity"
-        premium = 100
+    text = policy_job("""
         term = "life"
         life = { first = { age = 66, mortality = { file = "q.csv" } }, second = { age = 62 } }
-    """
+    """)
     (path := tmp_path / "job.toml").write_text(text)
     job = vx.read_job(path)
     assert repr(job.contract.life).startswith("JointLife(\n  first=Life(")

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import approx, assert_within_errors, black_scholes
+from helpers import MARKET_JOB, approx, assert_within_errors, black_scholes
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -26,12 +26,7 @@ PUBLISHED = {
     },
     "AGGR": {"1y": (0.695, 1.102, 1.584, 1.117, 0.275), "10y": (0.561, 2.219, 7.851, 2.958, 2.599)},
 }
-JOB = """version = 1
-[market]
-spot = 100
-curve = { flat = 0.04 }
-equity = { model = "black-scholes", sigma = 0.2 }
-"""
+JOB = "version = 1\n" + MARKET_JOB
 
 
 def run(*arguments):

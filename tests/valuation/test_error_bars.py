@@ -6,7 +6,7 @@ import warnings
 import jax
 import numpy as np
 import pytest
-from helpers import approx, assert_within_errors, black_scholes, heston
+from helpers import MARKET_JOB, approx, assert_within_errors, black_scholes, heston
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate
@@ -75,9 +75,7 @@ def test_a_tolerance_goes_with_grad_and_in_jobs_but_not_with_jit(tmp_path):
     with pytest.raises(vx.InputError, match=r"MonteCarlo.tolerance = 0 is not valid"):
         vx.MonteCarlo(tolerance=0)
     (job := tmp_path / "job.toml").write_text(
-        "[market]\nspot = 100.0\ncurve = { flat = 0.04 }\n"
-        'equity = { model = "black-scholes", sigma = 0.2 }\n'
-        '[contract]\ntype = "put"\nstrike = 100.0\nterm = 1.0\n'
+        MARKET_JOB + '[contract]\ntype = "put"\nstrike = 100.0\nterm = 1.0\n'
         '[engine]\nname = "monte-carlo"\npaths = 1024\ntolerance = 0.02\n'
         "[output]\ngreeks = false\n"
     )

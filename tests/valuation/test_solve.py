@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import approx, assert_within_errors, black_scholes
+from helpers import approx, assert_within_errors, black_scholes, policy_job
 from scipy import optimize, stats
 from typer.testing import CliRunner
 
@@ -120,20 +120,13 @@ def test_a_value_that_only_tends_to_its_target_has_no_answer():
         vx.solve(POLICY, MARKET, "gmab.base.level", value=worth(1e-3) + 1e-9)
 
 
-JOB = """
-[market]
-spot = 100
-curve = { flat = 0.04 }
-equity = { model = "black-scholes", sigma = 0.2 }
-[contract]
-type = "variable-annuity"
-premium = 100
+JOB = policy_job("""
 term = 1
 periods_per_year = 1
 riders = [{ type = "gmab" }]
 [output]
 greeks = false
-"""
+""")
 
 
 def one_years_fee(value):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import approx, assert_within_errors, black_scholes
+from helpers import approx, assert_within_errors, black_scholes, policy_job
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -170,14 +170,7 @@ def test_a_users_base_fits_among_ours():
 
 
 def test_behaviour_has_a_form_in_jobs(tmp_path):
-    (path := tmp_path / "job.toml").write_text("""
-        [market]
-        spot = 100
-        curve = { flat = 0.03 }
-        equity = { model = "black-scholes", sigma = 0.2 }
-        [contract]
-        type = "variable-annuity"
-        premium = 100
+    text = policy_job("""
         term = 4
         periods_per_year = 1
         life = { age = 78 }
@@ -195,6 +188,7 @@ def test_behaviour_has_a_form_in_jobs(tmp_path):
         rate = 0.15
         exercise = { first_year = 2, slope = 0.5 }
     """)
+    (path := tmp_path / "job.toml").write_text(text)
     stacked = vx.Greatest([vx.RollUp(0.05), vx.Ratchet()], stacked=True)
     twin = annual(
         riders=(vx.GLWB(0.2, base=stacked), vx.GMIB(0.15, exercise=vx.Exercise(2, slope=0.5))),
