@@ -18,7 +18,8 @@ from vajax.cli import commands
 from vajax.month_end.integrals import attributed
 from vajax.month_end.paired import Batches, Span
 
-pytestmark = pytest.mark.usefixtures("_hastily")
+#: Not for books, which take longer to run than to compile.
+hasty = pytest.mark.usefixtures("_hastily")
 EXAMPLES = Path(__file__).parents[2] / "examples" / "month_end"
 OLD, NEW = black_scholes(), replace(black_scholes(0.25, 0.03), spot=90.0)
 POLICY = vx.VariableAnnuity(
@@ -41,6 +42,7 @@ def changes(*arguments, **options):
     return {name: x for name, x in found.items() if abs(x) > 1e-10}
 
 
+@hasty
 def test_market_effects_are_integrals_of_blacks_greeks():
     def greeks(share):
         spot, rate, sigma = 100 - 10 * share, 0.04 - 0.01 * share, 0.2 + 0.05 * share
@@ -55,6 +57,7 @@ def test_market_effects_are_integrals_of_blacks_greeks():
         assert found[name] == approx(quad(lambda x, i=i: greeks(x)[i], 0, 1)[0], rel=1e-5)
 
 
+@hasty
 @pytest.mark.parametrize(
     ("cause", "terms", "market"),
     [
@@ -74,6 +77,7 @@ def test_one_cause_alone_gets_the_whole_change(cause, terms, market):
     assert changes((POLICY, OLD), after) == pytest.approx({cause: total, "total": total})
 
 
+@hasty
 @settings(max_examples=10)
 @given(st.floats(60, 95), st.floats(0.0, 0.035), st.floats(0.21, 0.4))
 def test_swapping_the_markets_negates_each_effect(spot, rate, sigma):
@@ -83,6 +87,7 @@ def test_swapping_the_markets_negates_each_effect(spot, rate, sigma):
     assert abs(there["unexplained", "change"]) < 1e-4 * there["total", "change"]
 
 
+@hasty
 def test_steps_are_reruns_in_the_order_given():
     months = {"duration": 1 / 12, "life": vx.Life(80 + 1 / 12), "account": 100 * np.exp(-0.02 / 12)}
     aged, left = replace(POLICY, **months), vx.Life(80).survival(1 / 12) * 0.95 ** (1 / 12)
@@ -97,6 +102,7 @@ def test_steps_are_reruns_in_the_order_given():
     assert back == pytest.approx({name: -x for name, x in expected.items()})
 
 
+@hasty
 def test_only_a_gap_that_is_noise_goes_back_to_its_cause():
     noise = np.random.default_rng(0).normal(size=32)
     batches = Batches(vx.MonteCarlo(), tuple(Span(i, 1) for i in range(32)))
@@ -106,6 +112,7 @@ def test_only_a_gap_that_is_noise_goes_back_to_its_cause():
     assert attributed(np.full(32, 9.0), effects, batches)[1].mean() == approx(2 - noise.mean())
 
 
+@hasty
 def test_a_market_risk_benefit_is_claims_less_a_share_of_fees_at_a_spread():
     engine, rich = vx.MonteCarlo(4096), replace(POLICY, fee=0.15)
     issued = vx.lock_fee_ratio(rich, OLD, engine, own_credit=0.03)
@@ -174,6 +181,7 @@ def test_an_aged_book_leaves_nothing_unexplained(months):
     assert gap < 0.005 * np.abs(table["change"][:-1]).sum()
 
 
+@hasty
 @pytest.mark.parametrize(
     ("after", "options", "message"),
     [

@@ -10,7 +10,6 @@ from helpers import STICKY, approx, assert_within_errors, black_scholes, hybrid
 
 import vajax as vx
 
-pytestmark = pytest.mark.usefixtures("_hastily")
 EXAMPLES = Path(__file__).parents[2] / "examples"
 ENGINE = vx.MonteCarlo(1000, control_variates=False)
 CURVE = vx.YieldCurve([1, 5, 10, 30], [0.02, 0.03, 0.033, 0.035])

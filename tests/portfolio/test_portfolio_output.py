@@ -190,13 +190,11 @@ def assert_values_every_row(policies, count, out):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("_hastily")
 def test_the_example_values_its_own_book(tmp_path):
     assert_values_every_row(EXAMPLES / "data/policies.csv", 30, tmp_path)
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("_hastily")
 @pytest.mark.parametrize("every", [10, pytest.param(1, marks=pytest.mark.large)])
 def test_the_example_values_gan_and_valdezs_book(every, data_folder, tmp_path):
     header, *rows = (data_folder / "policies/gan_inforce_3800.csv").read_text().splitlines(True)
