@@ -106,6 +106,7 @@ def test_a_time_series_model_of_mortality_keeps_its_calendar():
     forces = rates[years] * np.exp(-0.05 * (years + 1))
     assert later.in_force == approx(np.exp(-forces[:5].sum()))
     assert later.contract.life.survival(3) == approx(np.exp(-forces[5:].sum()))
+    assert model.today == 2020
     with pytest.warns(UserWarning, match="`year` is taken as 2025"):
         vx.roll_forward(policy, MARKET, 4.75, 100.0)
 

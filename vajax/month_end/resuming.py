@@ -1,5 +1,6 @@
 """Writing a projection's state into a policy's fields, so that a valuation starts from it."""
 
+import copy
 from typing import Any
 
 import jax
@@ -61,7 +62,10 @@ def in_later_year(policy: Any, years: float) -> Any:
                 f"{type(model).__name__} starts on 1 January, so {years:.3g} years later its "
                 f"`year` is taken as {year}. After several such steps, set `year` yourself."
             )
-        return model if year == model.today else replace(model, year=year)
+        if year != model.today:
+            # `replace` takes no static field, and the checks would refuse rows of numbers.
+            vars(model := copy.copy(model))["year"] = year
+        return model
 
     return with_models(policy, later, ProjectedMortality)
 
