@@ -26,7 +26,7 @@ _PLAIN_CODE = (
     "--xla_llvm_disable_expensive_passes=true",
     "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer",
 )
-#: A loop over arrays of no more numbers than this takes longer to optimise than to run.
+#: A program on arrays of no more numbers than this takes longer to optimise than to run.
 _SMALL = 4096
 
 
@@ -41,7 +41,7 @@ def pytest_configure():
 
 
 def _optimise_only_heavy_programs():
-    """Those with options of their own, as tuned kernels have, or with a loop over large arrays."""
+    """Those with options of their own, as tuned kernels have, or with large arrays."""
     original = compiler.compile_or_get_cached
 
     def compile_or_get_cached(backend, module, devices, options, *rest, **named):
@@ -53,7 +53,7 @@ def _optimise_only_heavy_programs():
 
 
 def _is_heavy(program):
-    shapes = set(re.findall(r"tensor<([\dx]+)x", program)) if "stablehlo.while" in program else ()
+    shapes = set(re.findall(r"tensor<([\dx]+)x", program))
     return any(math.prod(map(int, shape.split("x"))) > _SMALL for shape in shapes)
 
 
@@ -97,6 +97,12 @@ def _hastily():
 
     with hastily():
         yield
+
+
+@pytest.fixture
+def _hastily_in_every_process(_hastily, monkeypatch):
+    """For figures that must agree to the last bit, which depends on how far code is optimised."""
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 
 @pytest.fixture(scope="session")

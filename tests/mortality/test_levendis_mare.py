@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import SMOOTH
+from helpers import SMOOTH, hastily
 
 import vajax as vx
 
@@ -39,7 +39,8 @@ def prices(data_folder):
     found = {}
     for name, (life, world) in cases.items():
         policies = [vx.VariableAnnuity(100, t, 0, riders, life, periods_per_year=1) for t in TERMS]
-        parts = [vx.price(policy, world, vx.Fourier()).parts for policy in policies]
+        with hastily():
+            parts = [vx.price(policy, world, vx.Fourier()).parts for policy in policies]
         found[name] = np.array([[part[rider.name] for part in parts] for rider in riders])
         print(name, found[name].round(2).tolist())
     return found

@@ -154,6 +154,7 @@ def test_a_worker_with_other_code_is_refused_though_it_joins_late(tmp_path, monk
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("_hastily_in_every_process")
 def test_a_worker_in_single_precision_gives_the_runs_own_figures():
     given = of_size(3), MARKET, ENGINE
     expected = figures(vx.value_portfolio(*given))

@@ -25,6 +25,8 @@ import vajax as vx
 from vajax.portfolio import cluster
 from vajax.portfolio.valuer import Valuer
 
+pytestmark = pytest.mark.usefixtures("_hastily_in_every_process")
+
 
 @functools.cache
 def expected():
