@@ -9,7 +9,7 @@ PYTEST := $(BIN)/pytest $(PYTEST_FLAGS)
 .PHONY: demo test test-slow test-all test-minimum lint bench docs notebooks
 
 demo: $(VENV)/.has-run
-	$(BIN)/vajax demo
+	$(BIN)/vajax demo tour
 
 test: $(VENV)/.has-dev
 	$(PYTEST) -m "not slow and not large"

@@ -4,13 +4,24 @@ Importing the package turns on JAX's float64, unless JAX_ENABLE_X64 is set in th
 """
 
 import os
+import sys
+
+# Python runs this file before the `vajax` command's own code, and the rest of it takes seconds. So
+# that command, and no other program, gets its help or a mistyped option answered first.
+if any(
+    os.path.basename(program) in ("vajax", "vajax.exe")
+    for program in (sys.orig_argv[-len(sys.argv) :] if sys.argv[:1] == ["-m"] else sys.argv)[:1]
+):
+    from vajax.cli import exit_unless_there_is_work
+
+    exit_unless_there_is_work()
 
 import jax
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
-# First, so that it reads the source before the rest is imported.
+# First, so that it reads the source before the rest of the library is imported.
 from vajax.kernels import origin as _origin
 
 # isort: split

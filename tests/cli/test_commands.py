@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from vajax.cli import commands
+from vajax.cli import commands, demo
 from vajax.cli.example import EXAMPLE
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -109,7 +109,7 @@ def test_an_unconverged_fit_is_loud_and_json_stays_valid(tmp_path):
 
 def test_demo(tmp_path, monkeypatch):
     quick = ("paths = 100_000", "paths = 4096"), ("greeks = true", "greeks = false")
-    monkeypatch.setattr(commands, "EXAMPLE", edited(tmp_path, EXAMPLE, *quick))
+    monkeypatch.setattr(demo, "EXAMPLE", edited(tmp_path, EXAMPLE, *quick))
     result = report("demo")
     # The references are runs of 100,000 paths.
     assert result["value"] == pytest.approx(3688, abs=4 * result["stderr"])

@@ -102,7 +102,7 @@ def test_a_closed_pipe_and_a_full_disk(options):
 @pytest.mark.slow
 def test_ctrl_c_during_garbage_collection_still_stops_the_command():
     script = """
-import signal, time, vajax.cli
+import signal, time, vajax.cli.valuing
 # A job that a shell starts in the background ignores the signal.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 class Collected:
@@ -110,7 +110,7 @@ class Collected:
 def work(job):
     Collected()
     for _ in range(1000): time.sleep(0.01)
-vajax.cli.commands.value_report = work
+vajax.cli.valuing.value_report = work
 vajax.cli.main()
 """
     command = [sys.executable, "-c", script, "value", EXAMPLES / "heston_calls.toml"]

@@ -1,30 +1,44 @@
-"""The commands: each reads a job, runs the verbs and prints the result."""
+"""Every command's options and help.
 
+Help and a mistyped option are answered from this module alone, without waiting for JAX. So each
+command imports its work only when it runs, and the choices that help lists are spelt out here.
+"""
+
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from vajax.checks.errors import InputError
-from vajax.cli import explain, hedge, inspect, portfolio, reserve, risk, scenarios, stress
-from vajax.cli.common import AsJson, JobFile, finish, options_under, plain_messages, working
-from vajax.cli.display import console, show_calibration, show_solution, show_value
-from vajax.cli.example import EXAMPLE, write_example
-from vajax.cli.outputs import output_file
-from vajax.cli.pages import Pages, ReportFiles, write_value
-from vajax.cli.reports import (
-    calibration_report,
-    scenario_value_report,
-    solution_report,
-    value_report,
+ENGINES = "closed-form|fourier|cos|monte-carlo|pde|moment-matching"
+FORMATS = "parquet|csv|xlsx"
+KINDS = (
+    "curve|mortality|improvement|mortality-history|quotes|swaptions|vol-history|history|policies|"
+    "fund-map|scenarios"
 )
-from vajax.io.jobs.job import read_job
-from vajax.io.jobs.registry import ENGINES
-from vajax.io.jobs.saved_market import save_market
-from vajax.io.scenarios.reader import read_scenarios
-from vajax.io.scenarios.writer import record_path
-from vajax.io.tables.text import naming
-from vajax.results.records import VERSION
+STARTERS = "policy|tour|book|hedge|reserve"
+
+JobFile = Annotated[Path, typer.Argument(metavar="JOB", help="A TOML job file.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
+PoliciesFile = Annotated[
+    Path | None,
+    typer.Option("--policies", metavar="FILE", help="A book to value, in place of the job's own."),
+]
+_ReportFiles = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--report",
+        metavar="FILE",
+        help="Write a report: a page as .html, or its tables as .xlsx. Repeat it for both.",
+    ),
+]
+_Page = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Write a market-consistency report, as .html or .xlsx."),
+]
+_EngineName = Annotated[
+    str | None, typer.Option(metavar=ENGINES, help="Use this engine, not the job's.")
+]
 
 app = typer.Typer(
     add_completion=False,
@@ -33,18 +47,30 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-_EngineName = Annotated[
-    str | None, typer.Option(metavar="|".join(ENGINES), help="Use this engine, not the job's.")
-]
+
+def _example(*lines: str) -> str:
+    # A backspace keeps a paragraph from being wrapped.
+    return "\n  ".join(["\b\nExample:", *lines])
+
+
+def _command(*example: str) -> Callable[[Any], Any]:
+    def add(function: Any) -> Any:
+        # Unless it is given, the list of commands cuts it short.
+        summary = (function.__doc__ or "").partition("\n")[0]
+        return app.command(short_help=summary, epilog=_example(*example))(function)
+
+    return add
 
 
 def _print_version(wanted: bool) -> None:
     if wanted:
+        from vajax.results.version import VERSION
+
         print(f"vajax {VERSION}", flush=True)
         raise typer.Exit
 
 
-@app.callback()
+@app.callback(epilog=_example("vajax demo tour", "vajax init", "vajax value job.toml"))
 def _options(
     version: Annotated[
         bool,
@@ -53,44 +79,43 @@ def _options(
         ),
     ] = False,
 ) -> None:
-    """Value variable-annuity guarantees. Start with `vajax demo`."""
+    """Value variable-annuity guarantees. Start with `vajax demo tour`."""
 
 
-@app.command()
-def demo(as_json: AsJson = False) -> None:
-    """Calibrate to DAX options and value an example policy."""
-    if not as_json:
-        console().print(
-            "A 15-year GMAB with a ratchet GMDB: premium 100,000, age 55.\n"
-            "Heston fitted to DAX options of 5 July 2002 (Sepp, 2003). The Hull-White\n"
-            "rates and the equity-rate correlation are illustrative.\n"
-        )
-    value(EXAMPLE, None, as_json)
-    if not as_json:
-        console().print("To change anything: vajax init, edit job.toml, then vajax value job.toml")
+@_command("vajax demo tour")
+def demo(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="policy or tour.")] = "policy",
+    as_json: AsJson = False,
+    report_files: _ReportFiles = None,
+) -> None:
+    """Run an example that needs no files.
+
+    `policy` calibrates to DAX options and values one policy. `tour` calibrates a long-dated market,
+    values a small book with its risk and a stress, and writes vajax-tour.html or the --report.
+    """
+    from vajax.cli.demo import demo
+
+    demo(name, as_json, report_files)
 
 
-@app.command()
+@_command("vajax init book.toml --starter book")
 def init(
     path: Annotated[Path, typer.Argument(metavar="[PATH]", help="Where to write.")] = Path(
         "job.toml"
     ),
-    force: Annotated[bool, typer.Option("--force", help="Replace an existing file.")] = False,
-    book: Annotated[
-        bool, typer.Option("--book", help="Write a book's job, and book.csv beside it.")
-    ] = False,
+    starter: Annotated[
+        str | None, typer.Option(metavar=STARTERS, help="Which job, if not `policy`.")
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace existing files.")] = False,
+    book: Annotated[bool, typer.Option("--book", help="Short for --starter book.")] = False,
 ) -> None:
-    """Write the demo's job to a file, to edit."""
-    with plain_messages():
-        written = write_example(output_file("PATH", path, ()), force, book)
-    advice = "Edit it, then pass it to vajax value."
-    if book:
-        advice = f"Run: vajax portfolio {written[1]} --job {path} --out results"
-    names = f"{path} and {written[1]}" if book else path
-    console().print(f"Wrote {names}. {advice}", soft_wrap=True)
+    """Write a job to edit, with any policies beside it."""
+    from vajax.cli.example import init
+
+    init(path, starter, force, book)
 
 
-@app.command()
+@_command("vajax value job.toml --report value.html")
 def value(
     path: JobFile,
     engine: _EngineName = None,
@@ -99,25 +124,15 @@ def value(
         Path | None,
         typer.Option("--scenarios", metavar="FILE", help="Value on this file, not by a model."),
     ] = None,
-    report_files: ReportFiles = None,
+    report_files: _ReportFiles = None,
 ) -> None:
     """Value a job's contract, calibrating first if it has quotes."""
-    with plain_messages() as warned:
-        if engine is not None and on is not None:
-            raise InputError("--engine and --scenarios each say how to value: give one.")
-        job = read_job(path, engine=engine)
-        pages = Pages(
-            report_files, warned, [*job.files, on, record_path(on) if on and on.name else None]
-        )
-        with options_under("scenario_file"):
-            given = None if on is None else read_scenarios(on, **job.settings["scenario_file"])
-        with working(), naming(path):
-            valued = value_report(job) if given is None else scenario_value_report(job, given)
-        write_value(pages, job, valued)
-    finish(valued.report, as_json, lambda report: show_value(report, job.contract))
+    from vajax.cli.valuing import value
+
+    value(path, engine, as_json, on, report_files)
 
 
-@app.command()
+@_command("vajax solve job.toml glwb.fee --bounds 0 0.05")
 def solve(
     path: JobFile,
     name: Annotated[
@@ -132,14 +147,12 @@ def solve(
     as_json: AsJson = False,
 ) -> None:
     """Find the number that gives a job's contract a value."""
-    with plain_messages():
-        job = read_job(path, engine=engine)
-        with working(), naming(path):
-            report = solution_report(job, name.removeprefix("contract."), value, bounds)
-    finish(report, as_json, show_solution)
+    from vajax.cli.valuing import solve
+
+    solve(path, name, value, bounds, engine, as_json)
 
 
-@app.command()
+@_command("vajax calibrate job.toml --out market.toml")
 def calibrate(
     path: JobFile,
     out: Annotated[
@@ -148,26 +161,191 @@ def calibrate(
     as_json: AsJson = False,
 ) -> None:
     """Fit a job's models to its quotes."""
-    with plain_messages():
-        job = read_job(path)
-        out = out and output_file("--out", out, job.files)
-        with working(), naming(path):
-            fit = job.calibrate()
-            report = calibration_report(job, fit)
-        if out is not None and report["converged"] and report.get("rates", report)["converged"]:
-            save_market(fit.market, out)
-            report["notes"].append(f"The market is saved in {out}.")
-        elif out is not None:
-            report["notes"].append(f"Nothing is saved in {out}, as the fit did not converge.")
-    finish(report, as_json, show_calibration)
+    from vajax.cli.valuing import calibrate
+
+    calibrate(path, out, as_json)
 
 
-app.command()(inspect.inspect)
-app.command()(scenarios.scenarios)
-app.command()(scenarios.check)
-app.command()(hedge.hedge)
-app.command()(reserve.reserve)
-app.command()(portfolio.portfolio)
-app.command()(stress.stress)
-app.command()(explain.explain)
-app.command()(risk.risk)
+@_command("vajax inspect curve.csv --set compounding=annual")
+def inspect(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Any file that a reader takes.")],
+    kind: Annotated[
+        str | None, typer.Option("--as", metavar="KIND", help=f"One of {KINDS.replace('|', ', ')}.")
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="A reader's option, such as sex=female."),
+    ] = None,
+) -> None:
+    """Show what a file seems to be, how it is read, and its lines in a job."""
+    from vajax.cli.inspect import inspect
+
+    inspect(file, kind, settings)
+
+
+@_command("vajax scenarios job.toml --out scenarios.parquet")
+def scenarios(
+    path: JobFile,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .parquet or .csv file to write.")],
+    report: _Page = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write economic scenarios of a job's market."""
+    from vajax.cli.scenarios import scenarios
+
+    scenarios(path, out, report, as_json)
+
+
+@_command("vajax check job.toml scenarios.parquet --report check.html")
+def check(
+    path: JobFile,
+    file: Annotated[Path, typer.Argument(metavar="SCENARIOS", help="A file of scenarios.")],
+    report: _Page = None,
+    as_json: AsJson = False,
+    wealth: Annotated[
+        bool, typer.Option("--wealth", help="Give a real-world set's wealth ratios instead.")
+    ] = False,
+) -> None:
+    """Test that a file of scenarios is consistent with a job's market."""
+    from vajax.cli.scenarios import check
+
+    check(path, file, report, as_json, wealth)
+
+
+@_command("vajax init hedge.toml --starter hedge", "vajax hedge hedge.toml")
+def hedge(
+    path: JobFile,
+    optimise: Annotated[
+        str | None,
+        typer.Option(metavar="STRATEGY", help="Tune it on half the paths; report on the rest."),
+    ] = None,
+    check: Annotated[
+        bool, typer.Option("--check", help="Measure the revaluation's error by nested simulation.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Backtest hedges of a job's policy."""
+    from vajax.cli.hedge import hedge
+
+    hedge(path, optimise, check, as_json)
+
+
+@_command("vajax init reserve.toml --starter reserve", "vajax reserve reserve.toml --level 0.9")
+def reserve(
+    path: JobFile,
+    on: Annotated[
+        Path | None,
+        typer.Option("--scenarios", metavar="FILE", help="A file or folder, not the job's own."),
+    ] = None,
+    policies: PoliciesFile = None,
+    level: Annotated[
+        float | None, typer.Option(metavar="X", help="The CTE's level, if not the job's or 0.7.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write each row's share to this .csv file.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find the unhedged reserve of a job's policy, or of a book."""
+    from vajax.cli.reserve import reserve
+
+    reserve(path, on, policies, level, out, as_json)
+
+
+@_command(
+    "vajax init book.toml --starter book", "vajax portfolio book.csv --job book.toml --out results"
+)
+def portfolio(
+    path: Annotated[Path, typer.Option("--job", metavar="JOB", help="A TOML job file.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For results and checkpoints.")],
+    given: Annotated[
+        Path | None,
+        typer.Argument(metavar="[POLICIES]", help="In CSV, Excel or Parquet; or else the job's."),
+    ] = None,
+    format: Annotated[
+        str, typer.Option(metavar=FORMATS, help="Add copies in this format.")
+    ] = "parquet",
+    skip_bad: Annotated[
+        bool, typer.Option("--skip-bad", help="Leave bad rows out, and list them in skipped.csv.")
+    ] = False,
+    no_greeks: Annotated[bool, typer.Option("--no-greeks", help="Give values only.")] = False,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Start this many local Dask workers.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Use a Dask cluster that you trust.")
+    ] = None,
+    fresh: Annotated[
+        bool, typer.Option("--fresh", help="Discard an unfinished run of other inputs.")
+    ] = False,
+    by: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="Total by this column. Repeatable.")
+    ] = None,
+    sensitivity: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Add the effect of 1% more lapses, say. Repeatable."),
+    ] = None,
+    on: Annotated[
+        Path | None,
+        typer.Option("--scenarios", metavar="FILE", help="Value on this file, not by a model."),
+    ] = None,
+    as_json: AsJson = False,
+    report_files: _ReportFiles = None,
+) -> None:
+    """Value a book of policies, with Greeks for each. Run it again to resume."""
+    from vajax.cli.portfolio import portfolio
+
+    portfolio(
+        path,
+        out,
+        given,
+        format,
+        skip_bad,
+        no_greeks,
+        workers,
+        scheduler,
+        fresh,
+        by,
+        sensitivity,
+        on,
+        as_json,
+        report_files,
+    )
+
+
+@_command("vajax stress job.toml --report stresses.html")
+def stress(
+    path: JobFile,
+    policies: PoliciesFile = None,
+    as_json: AsJson = False,
+    report_files: _ReportFiles = None,
+) -> None:
+    """Revalue a job's contract or book under its stresses."""
+    from vajax.cli.stress import stress
+
+    stress(path, policies, as_json, report_files)
+
+
+@_command("vajax explain december.toml january.toml --report change.html")
+def explain(
+    old_path: Annotated[Path, typer.Argument(metavar="OLD_JOB", help="The earlier date's job.")],
+    new_path: Annotated[Path, typer.Argument(metavar="NEW_JOB", help="The later date's job.")],
+    order: Annotated[
+        str | None,
+        typer.Option(metavar="CAUSES", help="Revalue in steps, in this order: rates,equity."),
+    ] = None,
+    as_json: AsJson = False,
+    report_files: _ReportFiles = None,
+) -> None:
+    """Explain the change in value of a policy or a book, by cause."""
+    from vajax.cli.explain import explain
+
+    explain(old_path, new_path, order, as_json, report_files)
+
+
+@_command("vajax risk job.toml")
+def risk(path: JobFile, policies: PoliciesFile = None, as_json: AsJson = False) -> None:
+    """Give delta, rho by par rate and vega by quote, and the hedge that offsets them."""
+    from vajax.cli.risk import risk
+
+    risk(path, policies, as_json)

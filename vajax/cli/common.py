@@ -4,24 +4,23 @@ import contextlib
 import json
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Annotated, Any, NoReturn
+from typing import Any, NoReturn
 
 import typer
 from jax.errors import JaxRuntimeError
-from rich.progress import Progress
 
 from vajax.checks.errors import InputError
-from vajax.cli.display import console
+from vajax.cli.commands import AsJson as AsJson
+from vajax.cli.commands import JobFile as JobFile
 from vajax.cli.reports import Report
+from vajax.cli.terminal import console
+from vajax.cli.terminal import working as progress_bar  # noqa: F401
+from vajax.cli.terminal import working as working
 from vajax.io.jobs.toml_files import advice_in_toml
 from vajax.portfolio.screening import BadRows, by_cause
 
 #: The exit status when results are given but are not to be relied on.
 UNSOUND = 3
-
-JobFile = Annotated[Path, typer.Argument(metavar="JOB", help="A TOML job file.")]
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 
 
 def finish(report: Report, as_json: bool, show: Callable[[Report], None]) -> None:
@@ -39,28 +38,6 @@ def finish(report: Report, as_json: bool, show: Callable[[Report], None]) -> Non
         or report.get("passed") is False
     ):
         raise typer.Exit(UNSOUND)
-
-
-def working(stage: str = "Working") -> contextlib.AbstractContextManager:
-    errors = console(stderr=True)
-    if not errors.is_terminal:
-        return contextlib.nullcontext()
-    return errors.status(f"{stage}. A first run compiles, and later ones reuse the code.")
-
-
-@contextlib.contextmanager
-def progress_bar(stage: str, total: int, first: str = "") -> Iterator[Callable[[int], None]]:
-    """A function that advances a bar, with the share done and the time left, on a terminal.
-
-    Until then the stage is the `first`.
-    """
-    errors = console(stderr=True)
-    columns: Any = *Progress.get_default_columns(), "left"
-    # A large book's chunks can be minutes apart.
-    options: dict[str, Any] = {"speed_estimate_period": 3600, "disable": not errors.is_terminal}
-    with Progress(*columns, console=errors, transient=True, **options) as bar:
-        task = bar.add_task(f"{first}, then {stage.lower()}" if first else stage, total=total)
-        yield lambda count: bar.update(task, advance=count, description=stage)
 
 
 @contextlib.contextmanager

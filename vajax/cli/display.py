@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 from rich import box
-from rich.console import Console
 from rich.table import Table
 
 from vajax.cli.reports import GREEKS, Report
+from vajax.cli.terminal import console
 from vajax.contracts.annuities.annuity import INCOME
 from vajax.contracts.contract import Contract
 from vajax.contracts.options.european import European
@@ -19,20 +19,15 @@ from vajax.results.figures import rounded, with_error
 _KINDS = dict.fromkeys(INCOME, "income") | {"expenses": "costs"}
 
 
-def console(stderr: bool = False) -> Console:
-    """A console that prints text as it is, since file names may look like markup."""
-    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
-
-
 def show_calibration(report: Report) -> None:
-    _show_fit(report)
+    show_fit(report)
     _show_notes(report)
 
 
 def show_preamble(report: Report) -> None:
     """The fit behind a workflow's market, and what was assumed."""
     if "calibration" in report:
-        _show_fit(report["calibration"])
+        show_fit(report["calibration"])
     _show_notes(report)
 
 
@@ -44,7 +39,7 @@ def show_table(title: str, table: results.Table) -> None:
 
 def show_value(report: Report, contract: Contract | None) -> None:
     if "calibration" in report:
-        _show_fit(report["calibration"])
+        show_fit(report["calibration"])
     for index in np.ndindex(np.shape(report["value"])):
         _heading(f"Value{_option_label(contract, index)}", report["method"])
         console().print(_value_table(report, index))
@@ -55,7 +50,7 @@ def show_value(report: Report, contract: Contract | None) -> None:
 
 def show_solution(report: Report) -> None:
     if "calibration" in report:
-        _show_fit(report["calibration"])
+        show_fit(report["calibration"])
     _heading(f"Solution for a value of {report['target']:,.10g}", report["method"])
     console().print(f"{report['name']} = {with_error(report['value'], report['stderr'])}\n")
     _show_notes(report)
@@ -72,11 +67,11 @@ def _show_notes(report: Report) -> None:
         console().print(f"Note: {note}")
 
 
-def _show_fit(fit: Report) -> None:
+def show_fit(fit: Report, title: str = "Calibration") -> None:
     if "rates" in fit:
-        _show_fit(fit["rates"])
+        show_fit(fit["rates"])
     points = 100 * np.asarray(fit["residuals"])
-    _heading(f"Calibration to {points.size} quotes", fit["method"])
+    _heading(f"{title} to {points.size} quotes", fit["method"])
     status = fit["status"] + (f" ({fit['steps']} steps)" if "steps" in fit else "")
     if fit["converged"]:
         console().print(f"Status: {status}")

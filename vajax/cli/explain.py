@@ -1,15 +1,13 @@
 """The command that explains the change in value between two jobs."""
 
 from pathlib import Path
-from typing import Annotated
 
-import typer
-
-from vajax.cli.common import AsJson, finish, plain_messages, working
-from vajax.cli.display import console, show_preamble, show_table
-from vajax.cli.pages import Pages, ReportFiles, write_explanation
+from vajax.cli.common import finish, plain_messages
+from vajax.cli.display import show_preamble, show_table
+from vajax.cli.pages import Pages, write_explanation
 from vajax.cli.reports import Report, by_column
 from vajax.cli.subject import Subject, subject_of
+from vajax.cli.terminal import console, working
 from vajax.contracts.annuities.many import as_contract
 from vajax.engines.engine import Engine
 from vajax.io.jobs.job import read_job
@@ -22,23 +20,19 @@ TITLES = {"causes": "Change in value, by cause", "us-gaap": "Roll-forward of mar
 
 
 def explain(
-    old_path: Annotated[Path, typer.Argument(metavar="OLD_JOB", help="The earlier date's job.")],
-    new_path: Annotated[Path, typer.Argument(metavar="NEW_JOB", help="The later date's job.")],
-    order: Annotated[
-        str | None,
-        typer.Option(metavar="CAUSES", help="Revalue in steps, in this order: rates,equity."),
-    ] = None,
-    as_json: AsJson = False,
-    report_files: ReportFiles = None,
+    old_path: Path,
+    new_path: Path,
+    order: str | None,
+    as_json: bool,
+    report_files: list[Path] | None,
 ) -> None:
-    """Explain the change in value of a policy or a book, by cause."""
     with plain_messages() as warned:
         jobs = read_job(old_path), read_job(new_path)
         pages = Pages(report_files, warned, [*jobs[0].files, *jobs[1].files])
         options = dict(jobs[1].settings["explain"])
         if order is not None:
             options["order"] = [name.strip() for name in order.split(",") if name.strip()]
-        with working():
+        with working("Explaining the change"):
             old, new = map(subject_of, jobs)
             with naming(f"{old_path} to {new_path}"):
                 ends = ((x.contract, x.market) for x in (old, new))

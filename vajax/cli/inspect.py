@@ -5,14 +5,14 @@ import inspect as signatures
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
 from vajax.checks.arguments import require_choice_if_given
 from vajax.checks.errors import InputError
-from vajax.cli.common import explained, plain_messages, working
-from vajax.cli.display import console
+from vajax.cli.common import explained, plain_messages
+from vajax.cli.terminal import console, working
 from vajax.io.jobs.builder import keywords
 from vajax.io.jobs.section import Section
 from vajax.io.jobs.toml_files import advice_in_toml, toml_value
@@ -22,21 +22,11 @@ from vajax.io.tables.cells import letters_of
 _MOST_SHOWN = 6
 
 
-def inspect(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="Any file that a reader takes.")],
-    kind: Annotated[
-        str | None, typer.Option("--as", metavar="KIND", help=f"One of {', '.join(KINDS)}.")
-    ] = None,
-    settings: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="A reader's option, such as sex=female."),
-    ] = None,
-) -> None:
-    """Show what a file seems to be, how it is read, and its lines in a job."""
+def inspect(file: Path, kind: str | None, settings: list[str] | None) -> None:
     with plain_messages():
         require_choice_if_given("--as", kind, KINDS)
         given = Section(dict(map(_setting, settings or [])), "", Path())
-        with working():
+        with working("Reading the file"):
             best, *others = survey(file, _options(given, [kind] if kind else list(KINDS)))
         if not best.fit:
             raise _unknown(file, [best, *others])

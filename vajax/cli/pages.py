@@ -2,17 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 from vajax.checks.errors import InputError
 from vajax.checks.printing import on_one_line
-from vajax.cli.common import explained, working
-from vajax.cli.display import console
+from vajax.cli.common import explained
 from vajax.cli.outputs import output_file
 from vajax.cli.reports import Report, Valued
 from vajax.cli.subject import Subject
+from vajax.cli.terminal import console, working
 from vajax.contracts.annuities.annuity import Policy
 from vajax.engines.engine import Engine
 from vajax.engines.monte_carlo import MonteCarlo
@@ -23,15 +21,6 @@ from vajax.plot.pages.trail import Source, fit_in_words
 from vajax.plot.report import require_writer, write_report
 from vajax.results.table import Table
 from vajax.valuation.cash_flows import cash_flows
-
-ReportFiles = Annotated[
-    list[Path] | None,
-    typer.Option(
-        "--report",
-        metavar="FILE",
-        help="Write a report: a page as .html, or its tables as .xlsx. Repeat it for both.",
-    ),
-]
 
 
 class Pages:
@@ -71,7 +60,7 @@ class Pages:
         inputs = _basis(background) | inputs | self._files
         said = [*self._warned, *background["notes"]]
         for path in self.paths:
-            with working():
+            with working("Writing the report"):
                 write_report(results, path, title=title, inputs=inputs, warnings=said)
             console(stderr=True).print(f"Report: {path}", soft_wrap=True)
 
@@ -97,7 +86,7 @@ def write_value(pages: Pages, job: Job, valued: Valued) -> None:
     """With a policy's cash flows, which are simulated only for a report."""
     if not pages.paths:
         return
-    report, results, market = valued
+    report, results, market, used = valued
     inputs: dict[str, Any] = {"Contract": job.contract, "Market": market}
     if reason := report.get("fair_fee", {}).get("reason"):
         inputs["fair fee"] = reason
@@ -106,9 +95,9 @@ def write_value(pages: Pages, job: Job, valued: Valued) -> None:
     if isinstance(job.contract, Policy):
         inputs["cash flows"] = "not given for a file of scenarios"
     if isinstance(job.contract, Policy) and market is not None:
-        engine = job.engine if isinstance(job.engine, MonteCarlo) else MonteCarlo()
+        engine = used if isinstance(used, MonteCarlo) else MonteCarlo()
         try:
-            with working():
+            with working("Projecting the cash flows"):
                 flows = cash_flows(job.contract, market, engine)
             results = [results[0], flows, *results[1:]]
             inputs["cash flows"] = f"simulated by {on_one_line(engine)}"

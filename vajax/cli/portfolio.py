@@ -4,19 +4,18 @@ import contextlib
 import dataclasses
 import json
 from pathlib import Path
-from typing import Annotated
 
 import numpy as np
-import typer
 
 from vajax.checks.arguments import require_choice
 from vajax.checks.errors import InputError
 from vajax.cli.assumed import holders, mortality
-from vajax.cli.common import AsJson, finish, options_under, plain_messages, progress_bar, working
-from vajax.cli.display import console, show_preamble, show_table
+from vajax.cli.common import finish, options_under, plain_messages
+from vajax.cli.display import show_preamble, show_table
 from vajax.cli.outputs import output_folder
-from vajax.cli.pages import Pages, ReportFiles
+from vajax.cli.pages import Pages
 from vajax.cli.reports import Report, fitted
+from vajax.cli.terminal import console, working
 from vajax.io.books.policies import read_policies
 from vajax.io.books.portfolio_writer import FORMATS, file_names, require_room, write_portfolio
 from vajax.io.jobs.job import Job, read_job
@@ -38,43 +37,21 @@ _MOST_PRODUCTS_SHOWN = 30
 
 
 def portfolio(
-    path: Annotated[Path, typer.Option("--job", metavar="JOB", help="A TOML job file.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For results and checkpoints.")],
-    given: Annotated[
-        Path | None,
-        typer.Argument(metavar="[POLICIES]", help="In CSV, Excel or Parquet; or else the job's."),
-    ] = None,
-    format: Annotated[
-        str, typer.Option(metavar="|".join(FORMATS), help="Add copies in this format.")
-    ] = "parquet",
-    skip_bad: Annotated[
-        bool, typer.Option("--skip-bad", help="Leave bad rows out, and list them in skipped.csv.")
-    ] = False,
-    no_greeks: Annotated[bool, typer.Option("--no-greeks", help="Give values only.")] = False,
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Start this many local Dask workers.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Use a Dask cluster that you trust.")
-    ] = None,
-    fresh: Annotated[
-        bool, typer.Option("--fresh", help="Discard an unfinished run of other inputs.")
-    ] = False,
-    by: Annotated[
-        list[str] | None, typer.Option(metavar="COLUMN", help="Total by this column. Repeatable.")
-    ] = None,
-    sensitivity: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="Add the effect of 1% more lapses, say. Repeatable."),
-    ] = None,
-    on: Annotated[
-        Path | None,
-        typer.Option("--scenarios", metavar="FILE", help="Value on this file, not by a model."),
-    ] = None,
-    as_json: AsJson = False,
-    report_files: ReportFiles = None,
+    path: Path,
+    out: Path,
+    given: Path | None,
+    format: str,
+    skip_bad: bool,
+    no_greeks: bool,
+    workers: int | None,
+    scheduler: str | None,
+    fresh: bool,
+    by: list[str] | None,
+    sensitivity: list[str] | None,
+    on: Path | None,
+    as_json: bool,
+    report_files: list[Path] | None,
 ) -> None:
-    """Value a book of policies, with Greeks for each. Run it again to resume."""
     with plain_messages() as warned:
         require_choice("--format", format, FORMATS)
         place, job = Place(None, workers, scheduler), read_job(path)
@@ -93,11 +70,11 @@ def portfolio(
         with working("Choosing the scenarios that meet the tolerance"):
             valuer = settled(valuer)
         saved = Checkpoints(out / "checkpoints", valuer, fresh, _finished(out))
-        background["notes"] += _notes(valuer) if on is None else []
+        background["notes"] += extrapolated(valuer) if on is None else []
         background["assumed"] = _assumed(valuer)
         with working("Making the scenarios"):
             valuer.scenarios  # noqa: B018
-        with progress_bar("Valuing", len(valuer.book), "Compiling") as advance:
+        with working("Valuing", len(valuer.book)) as advance:
             result = run(valuer, place, saved, advance)
         with working("Writing the results"):
             report = write_portfolio(result, out, format, by=columns)
@@ -155,7 +132,7 @@ def _assumed(valuer: Valuer) -> dict[str, str]:
     return {"mortality": words} | holders(terms, float(valuer.market.dividend_yield))
 
 
-def _notes(valuer: Valuer) -> list[str]:
+def extrapolated(valuer: Valuer) -> list[str]:
     """What is extrapolated for the longest policy, and for the oldest life of each sex."""
     if valuer.assumptions is None or not isinstance(valuer.book, Book):
         groups = valuer.policies.groups.items()

@@ -3,34 +3,40 @@
 import warnings
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from vajax.calibration.markets.fit import Calibration
 from vajax.calibration.smiles.local_vol import LocalVolFit
 from vajax.checks.errors import InputError
 from vajax.cli.assumed import assumed, holders, mortality
+from vajax.cli.terminal import working
 from vajax.contracts.annuities.annuity import Policy
 from vajax.contracts.contract import Contract
+from vajax.engines.engine import Engine
 from vajax.engines.results import Greeks, Valuation
 from vajax.io.jobs.job import Job
+from vajax.kernels.tracing import replace
 from vajax.models.market import Market
 from vajax.results.table import Table
 from vajax.scenarios.sets import Scenarios
 from vajax.scenarios.valuing import price_on
 from vajax.valuation.fee import fair_fee, riders_with_fees
 from vajax.valuation.solving import solve, typical
-from vajax.valuation.verbs import greeks, price
+from vajax.valuation.tolerance import settled
+from vajax.valuation.verbs import choose_engine, greeks, price
 
 Report = dict[str, Any]
 GREEKS = ("delta", "gamma", "vega", "rho", "foreign_rho", "rho_with_bonds")
 
 
 class Valued(NamedTuple):
-    """A report, with the verbs' own results and the market that they were given, if any."""
+    """A report, with the verbs' own results and any market and engine that they were given."""
 
     report: Report
     results: list[Any]
-    market: Market | None
+    market: Market | None = None
+    engine: Engine | None = None
 
 
 def calibration_report(job: Job, fit: Calibration | LocalVolFit) -> Report:
@@ -42,7 +48,8 @@ def fitted(job: Job) -> tuple[Market, Calibration | LocalVolFit | None, Report]:
     """The job's market, calibrated if there are quotes; the fit; and what to report of both."""
     if not (job.quotes or job.swaptions):
         return job.market, None, _assumptions(job)
-    fit = job.calibrate()
+    with working("Calibrating"):
+        fit = job.calibrate()
     return fit.market, fit, {"calibration": _fit(fit, job)} | _assumptions(job)
 
 
@@ -56,7 +63,7 @@ def scenario_value_report(job: Job, scenarios: Scenarios) -> Valued:
     """The contract's value on given scenarios, which hold no model to give Greeks."""
     contract = contract_of(job)
     valuation, background = price_on(contract, scenarios), assumed_on(job, scenarios, None)
-    return Valued(_valuation(valuation, contract) | background, [valuation], None)
+    return Valued(_valuation(valuation, contract) | background, [valuation])
 
 
 def assumed_on(job: Job, scenarios: Scenarios, book: Any) -> Report:
@@ -78,11 +85,16 @@ def value_report(job: Job) -> Valued:
     """The contract's value and the other outputs wanted, after calibrating if there are quotes."""
     contract = contract_of(job)
     market, _, background = fitted(job)
-    results: list[Any] = [price(contract, market, job.engine)]
+    # Here, or each verb would repeat the trial runs.
+    with working("Choosing the paths that meet the tolerance"):
+        engine, bias = settled(choose_engine(contract, market, job.engine), contract, market)
+    valuation = price(contract, market, engine)
+    results: list[Any] = [valuation if bias is None else replace(valuation, bias=jnp.asarray(bias))]
     report = _valuation(results[0], contract)
     if "fair_fee" in job.outputs and isinstance(contract, Policy):
         try:
-            results.append(fee := fair_fee(contract, market, job.engine))
+            with working("Finding the fair fee"):
+                results.append(fee := fair_fee(contract, market, engine))
             report["fair_fee"] = {"value": _plain(fee.value), "stderr": _plain(fee.stderr)}
         except InputError as error:
             report["fair_fee"] = {"value": None, "stderr": None, "reason": str(error)}
@@ -92,10 +104,11 @@ def value_report(job: Job) -> Valued:
                 f"`vajax solve JOB {charged[0]}.fee`."
             )
     if "greeks" in job.outputs:
-        results.append(sensitivities := greeks(contract, market, job.engine))
+        with working("Finding the Greeks"):
+            results.append(sensitivities := greeks(contract, market, engine))
         report["greeks"] = _greeks(sensitivities) | {"stderr": _greeks(sensitivities.stderr)}
     report["assumed"] = assumed(contract, float(market.dividend_yield))
-    return Valued(report | background, results, market)
+    return Valued(report | background, results, market, engine)
 
 
 def solution_report(job: Job, name: str, value: float, bounds: Any) -> Report:

@@ -1,11 +1,14 @@
 """The command that gives risk in what a desk trades."""
 
+from pathlib import Path
+
 import numpy as np
 
-from vajax.cli.common import AsJson, JobFile, finish, plain_messages, working
-from vajax.cli.display import console, show_preamble, show_table
+from vajax.cli.common import finish, plain_messages
+from vajax.cli.display import show_preamble, show_table
 from vajax.cli.reports import Report, by_column
-from vajax.cli.subject import PoliciesFile, subject_of
+from vajax.cli.subject import subject_of
+from vajax.cli.terminal import console, working
 from vajax.io.jobs.job import read_job
 from vajax.io.tables.text import naming
 from vajax.month_end import risk as verb
@@ -14,11 +17,10 @@ from vajax.results.table import Table
 _MOST_SHOWN = 60
 
 
-def risk(path: JobFile, policies: PoliciesFile = None, as_json: AsJson = False) -> None:
-    """Give delta, rho by par rate and vega by quote, and the hedge that offsets them."""
+def risk(path: Path, policies: Path | None, as_json: bool) -> None:
     with plain_messages():
         job = read_job(path)
-        with working():
+        with working("Finding the risk"):
             subject = subject_of(job, policies)
             with naming(path):
                 table = verb.risk(

@@ -1,24 +1,15 @@
 """The commands that write and check scenarios."""
 
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 from vajax.checks.errors import InputError
-from vajax.cli.common import (
-    AsJson,
-    JobFile,
-    finish,
-    options_under,
-    plain_messages,
-    progress_bar,
-    working,
-)
-from vajax.cli.display import console, show_preamble
+from vajax.cli.common import finish, options_under, plain_messages
+from vajax.cli.display import show_preamble
 from vajax.cli.outputs import output_file
 from vajax.cli.pages import Pages
 from vajax.cli.reports import Report, by_column, fitted
+from vajax.cli.terminal import console, working
 from vajax.io.jobs.job import Job, read_job
 from vajax.io.scenarios.reader import read_scenarios
 from vajax.io.scenarios.writer import record_path, write_scenarios
@@ -29,19 +20,8 @@ from vajax.scenarios.generator import generate_scenarios
 from vajax.scenarios.sets import REAL_WORLD, Scenarios
 from vajax.scenarios.wealth import FEWEST_SCENARIOS, horizons, wealth_ratios
 
-_Page = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", help="Write a market-consistency report, as .html or .xlsx."),
-]
 
-
-def scenarios(
-    path: JobFile,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="A .parquet or .csv file to write.")],
-    report: _Page = None,
-    as_json: AsJson = False,
-) -> None:
-    """Write economic scenarios of a job's market."""
+def scenarios(path: Path, out: Path, report: Path | None, as_json: bool) -> None:
     with plain_messages() as warned:
         job = read_job(path)
         out = output_file("--out", out, job.files)
@@ -52,13 +32,13 @@ def scenarios(
         pages = Pages(
             [report] if report else [], warned, job.files, [out, record_path(out)], any_ending=True
         )
-        with working(), naming(path):
+        with working("Preparing the scenarios"), naming(path):
             market, _, result = fitted(job)
             with naming("scenarios"):
                 made = generate_scenarios(market, **_options(job))
                 if report is not None:
                     require_testable(made)
-        with progress_bar("Scenarios", made.count) as advance:
+        with working("Writing the scenarios", made.count) as advance:
             write_scenarios(made, out, advance)
         result |= _summary(made, out)
         if made.info["measure"] == REAL_WORLD and made.count >= FEWEST_SCENARIOS and horizons(made):
@@ -71,16 +51,7 @@ def scenarios(
     finish(result, as_json, _show)
 
 
-def check(
-    path: JobFile,
-    file: Annotated[Path, typer.Argument(metavar="SCENARIOS", help="A file of scenarios.")],
-    report: _Page = None,
-    as_json: AsJson = False,
-    wealth: Annotated[
-        bool, typer.Option("--wealth", help="Give a real-world set's wealth ratios instead.")
-    ] = False,
-) -> None:
-    """Test that a file of scenarios is consistent with a job's market."""
+def check(path: Path, file: Path, report: Path | None, as_json: bool, wealth: bool) -> None:
     with plain_messages() as warned:
         if wealth and report is not None:
             raise InputError("--report is of market consistency, which --wealth skips: give one.")
@@ -92,7 +63,7 @@ def check(
         if wealth:
             result = {"notes": [], **_wealth(given)}
         else:
-            with working(), naming(path):
+            with working("Preparing the market"), naming(path):
                 market, _, result = fitted(job)
             result |= _checked(given, job, market, result | _summary(given, file), pages)
     finish(result | _summary(given, file), as_json, _show)
@@ -114,7 +85,7 @@ def _summary(made: Scenarios, file: Path) -> Report:
 
 
 def _wealth(made: Scenarios) -> Report:
-    with working():
+    with working("Finding the wealth ratios"):
         found = wealth_ratios(made)
     tables = {name: by_column(getattr(found, name)) for name in ("ratios", "stderr", "calibration")}
     return {"wealth": tables | {"missed": list(found.missed), "text": repr(found)}}
@@ -125,7 +96,7 @@ def _checked(made: Scenarios, job: Job, market: Market, background: Report, page
     models: dict[str, Any] = {
         name: options.get(name) for name, column in columns.items() if column in made.names
     }
-    with working():
+    with working("Testing the scenarios"):
         outcome = check_scenarios(made, market, **models)
     pages.write("Market consistency", outcome, background, Market=market)
     return {

@@ -1,13 +1,16 @@
 """The command that stresses a contract or a book."""
 
+from pathlib import Path
+
 import numpy as np
 
 from vajax.checks.errors import InputError
-from vajax.cli.common import AsJson, JobFile, finish, plain_messages, working
+from vajax.cli.common import finish, plain_messages
 from vajax.cli.display import show_preamble, show_table
-from vajax.cli.pages import Pages, ReportFiles, write_stresses
+from vajax.cli.pages import Pages, write_stresses
 from vajax.cli.reports import Report, by_column
-from vajax.cli.subject import PoliciesFile, Subject, subject_of
+from vajax.cli.subject import Subject, subject_of
+from vajax.cli.terminal import working
 from vajax.io.jobs.job import Job, read_job
 from vajax.io.tables.text import naming
 from vajax.month_end import stress as verb
@@ -23,16 +26,12 @@ _TITLES = {
 
 
 def stress(
-    path: JobFile,
-    policies: PoliciesFile = None,
-    as_json: AsJson = False,
-    report_files: ReportFiles = None,
+    path: Path, policies: Path | None, as_json: bool, report_files: list[Path] | None
 ) -> None:
-    """Revalue a job's contract or book under its stresses."""
     with plain_messages() as warned:
         job = read_job(path)
         pages = Pages(report_files, warned, [*job.files, policies])
-        with working():
+        with working("Stressing"):
             subject = subject_of(job, policies)
             with naming(path):
                 tables = _tables(job, subject)

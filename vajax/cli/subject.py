@@ -1,16 +1,16 @@
 """What a job values: its contract, or a book."""
 
 from pathlib import Path
-from typing import Annotated, NamedTuple, cast
-
-import typer
+from typing import NamedTuple, cast
 
 from vajax.calibration.markets.fit import Calibration
 from vajax.calibration.smiles.local_vol import LocalVolFit
 from vajax.checks.errors import InputError
 from vajax.cli.assumed import assumed
+from vajax.cli.commands import PoliciesFile as PoliciesFile
 from vajax.cli.common import options_under
 from vajax.cli.reports import Report, fitted
+from vajax.cli.terminal import working
 from vajax.contracts.contract import Contract
 from vajax.engines.engine import Engine
 from vajax.io.books.policies import read_policies
@@ -19,11 +19,6 @@ from vajax.io.tables.text import naming
 from vajax.models.market import Market
 from vajax.month_end.paired import as_held
 from vajax.portfolio.product_book import ProductBook
-
-PoliciesFile = Annotated[
-    Path | None,
-    typer.Option("--policies", metavar="FILE", help="A book to value, in place of the job's own."),
-]
 
 
 class Subject(NamedTuple):
@@ -58,7 +53,7 @@ def subject_of(job: Job, policies: Path | None = None) -> Subject:
 
 def book_in(job: Job, source: Path, market: Market) -> ProductBook:
     """A book of either kind, with the job's assumptions and its funds on the market's indices."""
-    with options_under("policy_file"):
+    with working("Reading the book"), options_under("policy_file"):
         book = read_policies(source, **job.settings["policy_file"])
     with naming(f"{source} with {job.files[0]}"):
         return cast(ProductBook, as_held(book, market, job.settings["portfolio"]["assumptions"]))

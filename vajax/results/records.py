@@ -7,8 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from vajax.checks.arguments import is_unstated
-
-VERSION = "0.2.0"
+from vajax.results.version import VERSION as VERSION
 
 
 def described(value: Any) -> Any:
