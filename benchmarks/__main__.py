@@ -18,6 +18,8 @@ JOBS = {
     "compiling": "compiling",
     "first_calls": "compiling",
     "demo": "command",
+    "help": "first_run",
+    "tour": "first_run",
     "calibration": "heston",
     "pde": "hybrid",
     "transform": "hybrid",

@@ -50,6 +50,11 @@ def hybrid(parameters=SMOOTH, a=0.05, sigma=0.02, equity_rate=0.3, vol_rate=0.0,
     )
 
 
+def without_stages(stderr):
+    """A command logs them only when it is slow, which depends on the machine."""
+    return "".join(x for x in stderr.splitlines(keepends=True) if not x.startswith("["))
+
+
 def as_a_user(**variables):
     """The environment for a new process, without the tests' settings of JAX and XLA."""
     kept = {name: x for name, x in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}

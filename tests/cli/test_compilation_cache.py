@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import pytest
-from helpers import as_a_user
+from helpers import as_a_user, without_stages
 
 PUT = """
 market = { spot = 100, curve = { flat = 0 }, equity = { model = "black-scholes", sigma = 0.2 } }
@@ -16,7 +16,7 @@ output = { greeks = false }
 
 
 def value_a_put(folder, **settings):
-    """Checks the value, and returns what was written on stderr."""
+    """Checks the value, and returns what was written on stderr besides any stages."""
     (folder / "put.toml").write_text(PUT)
     result = subprocess.run(
         [sys.executable, "-m", "vajax", "value", folder / "put.toml", "--json"],
@@ -26,7 +26,7 @@ def value_a_put(folder, **settings):
         check=True,
     )
     assert json.loads(result.stdout)["value"] == pytest.approx(7.9656, abs=5e-5)
-    return result.stderr
+    return without_stages(result.stderr)
 
 
 def test_a_second_run_compiles_nothing(tmp_path):

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from helpers import without_stages
 from typer.testing import CliRunner
 
 from vajax.cli.commands import app
@@ -94,8 +95,8 @@ def test_a_closed_pipe_and_a_full_disk(options):
             subprocess.run(command, stdout=out, stderr=subprocess.PIPE, text=True)
             for out in (closed, full)
         )
-    assert (piped.returncode, piped.stderr) == (1, "")
-    assert (saved.returncode, saved.stderr.count("\n")) == (1, 1)
+    assert (piped.returncode, without_stages(piped.stderr)) == (1, "")
+    assert (saved.returncode, without_stages(saved.stderr).count("\n")) == (1, 1)
     assert "No space left" in saved.stderr
 
 
@@ -115,4 +116,4 @@ vajax.cli.main()
 """
     command = [sys.executable, "-c", script, "value", EXAMPLES / "heston_calls.toml"]
     run = subprocess.run(command, capture_output=True, text=True)
-    assert (run.returncode, run.stderr.strip()) == (130, "")
+    assert (run.returncode, without_stages(run.stderr).strip()) == (130, "")

@@ -4,13 +4,12 @@ import difflib
 from collections.abc import Iterable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 
 
 class _Unstated(int):
@@ -46,8 +45,7 @@ def as_floats(value: Any) -> Any:
 def require_type(name: str, value: Any, kind: Any, example: str) -> None:
     """Refuse a value of the wrong class, showing a right one."""
     if not isinstance(False if is_unstated(value) else value, kind):
-        shown = type(value).__name__ if isinstance(value, eqx.Module) else repr(value)
-        raise InputError(f"{name} = {shown} is not valid: give, for example, {example}.")
+        raise InputError(f"{name} = {brief(value)} is not valid: give, for example, {example}.")
 
 
 def require_count(name: str, value: Any, lowest: int, highest: int) -> None:
@@ -55,7 +53,8 @@ def require_count(name: str, value: Any, lowest: int, highest: int) -> None:
     whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
     if not whole or not lowest <= value <= highest:
         raise InputError(
-            f"{name} = {value!r} is not valid: give a whole number from {lowest:,} to {highest:,}."
+            f"{name} = {brief(value)} is not valid: give a whole number from {lowest:,} to "
+            f"{highest:,}."
         )
 
 
@@ -81,7 +80,9 @@ def require_unused(subject: str, **options: object) -> None:
     """Refuse an option that would otherwise be ignored."""
     for name, value in options.items():
         if value is not None:
-            raise InputError(f"{name} = {value!r} does not apply to {subject}. Drop the option.")
+            raise InputError(
+                f"{name} = {brief(value)} does not apply to {subject}. Drop the option."
+            )
 
 
 def require_choice_if_given(name: str, value: Any, choices: Iterable[str]) -> None:
@@ -96,7 +97,7 @@ def require_choice(name: str, value: Any, choices: Iterable[str]) -> None:
         nearest = difflib.get_close_matches(str(value).lower(), choices, n=1)
         hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
         raise InputError(
-            f"{name} = {value!r} is not valid: choose from {', '.join(choices)}.{hint}"
+            f"{name} = {brief(value)} is not valid: choose from {', '.join(choices)}.{hint}"
         )
 
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vajax.checks.arguments import as_floats
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.printing import as_call
 from vajax.checks.ranges import Range
 from vajax.checks.rules import Rule, enforce, nan_unless, range_rule
@@ -117,7 +117,7 @@ def _check_numeric(module: Checked, field: dataclasses.Field) -> None:
         return
     meaning, ranks = field.metadata["range"].meaning, field.metadata["ndim"]
     if not isinstance(value, Array):
-        raise InputError(f"{name} = {value!r} is not numeric: give {meaning}.")
+        raise InputError(f"{name} = {brief(value)} is not numeric: give {meaning}.")
     if value.size == 0:
         raise InputError(f"{name} is empty: give {meaning}.")
     if ranks is not None and value.ndim not in ranks:

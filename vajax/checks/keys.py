@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from vajax.checks.arguments import as_count, require_count
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.numerics.types import Seed
 
 _LARGEST_SEED = 2**32 - 1
@@ -35,6 +35,6 @@ def checked_key(name: str, key: Seed) -> Array:
             if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.shape:
                 return key
     raise InputError(
-        f"{name} = {key!r} is not valid: give one key, such as jax.random.key(0), or a whole "
+        f"{name} = {brief(key)} is not valid: give one key, such as jax.random.key(0), or a whole "
         "number as a seed."
     )

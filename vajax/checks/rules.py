@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.ranges import Range
 from vajax.kernels.tracing import known
 
@@ -24,8 +24,8 @@ def require_static(name: str, value: Any, allowed: Range) -> None:
     """Refuse what `as_static_float` could not convert, or a value out of range."""
     if not isinstance(value, float):
         raise InputError(
-            f"{name} = {value!r} is not valid: give {allowed.meaning} as one plain number. It sets "
-            "the size of arrays, so it cannot be traced."
+            f"{name} = {brief(value)} is not valid: give {allowed.meaning} as one plain number. It "
+            "sets the size of arrays, so it cannot be traced."
         )
     enforce([range_rule(name, value, allowed)])
 

@@ -23,7 +23,7 @@ _ILLUSTRATIVE = "The curve, the quotes and the policies are illustrative, and ar
 _VALUE = {"claims": "glwb", "fees": "fees", "net liability": "value"}
 _RISK = {
     "equities up 1%": "one_percent_delta",
-    "volatility up 1 point": "one_point_vega",
+    "today's volatility up 1 point": "one_point_vega",
     "rates up 1 basis point": "basis_point_rho",
 }
 
@@ -95,5 +95,5 @@ def _part(totals: Table, rows: dict[str, str], heading: str) -> Table:
 
 def _show_ending(report: Report) -> None:
     console().print(f"5. The report is in {' and '.join(report['reports'])}", style="bold")
-    console().print("It has the cash flows, rho by term, every input, and what is extrapolated.\n")
+    console().print("It has the cash flows, the largest rows, rho by term and every input.\n")
     console().print("To change anything: vajax init --starter tour")

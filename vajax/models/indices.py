@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from vajax.checks.arguments import as_tuple
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.fields import Checked, Converted, OptionalQuantity, Quantity, quantity
 from vajax.checks.ranges import CORRELATION, VOLATILITY, Range
 from vajax.checks.rules import Rule, for_rules
@@ -55,8 +55,8 @@ class Indices(Checked):
         is_text = all(isinstance(name, str) and name.isidentifier() for name in self.names)
         if not is_text or len(set(self.names)) < count or not 2 <= count <= _MOST_INDICES:
             raise InputError(
-                f"Indices.names = {self.names!r} is not valid: give 2 to {_MOST_INDICES} different "
-                "names of letters, digits and underscores, the market's own index first."
+                f"Indices.names = {brief(self.names)} is not valid: give 2 to {_MOST_INDICES} "
+                "different names of letters, digits and underscores, the market's own index first."
             )
         shapes = {"vols": (count,), "correlation": (count, count), "spots": (count - 1,)}
         for name, shape in shapes.items():

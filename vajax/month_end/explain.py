@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vajax.checks.arguments import require_choice
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.contracts.annuities.annuity import Policy
 from vajax.contracts.annuities.many import as_contract, policies_in
 from vajax.engines.engine import Engine
@@ -216,12 +216,14 @@ def _require_comparable(old: Any, market: Market, new: Any, later: Market) -> No
 
 def _in_order(order: Sequence[str] | None) -> list[str]:
     if order is not None and (isinstance(order, str) or not isinstance(order, Sequence)):
-        raise InputError(f'order = {order!r} is not valid: give a list, as ["rates", "equity"].')
+        raise InputError(
+            f'order = {brief(order)} is not valid: give a list, as ["rates", "equity"].'
+        )
     for cause in order or ():
         if cause not in CAUSES or list(order or ()).count(cause) > 1:
             raise InputError(
-                f"order has {cause!r}: give any of {', '.join(CAUSES)}, once each. Time and exits "
-                "always come first, and new business last."
+                f"order has {brief(cause)}: give any of {', '.join(CAUSES)}, once each. Time and "
+                "exits always come first, and new business last."
             )
     return list(dict.fromkeys([*(order or ()), *CAUSES]))
 

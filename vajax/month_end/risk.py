@@ -11,7 +11,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from vajax.checks.arguments import as_count, as_floats, require_count, require_type
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.notices import warn
 from vajax.checks.ranges import POSITIVE_YEARS
 from vajax.checks.rules import enforce, increasing, range_rule
@@ -92,7 +92,9 @@ def risk(
 def _checked_terms(given: Any) -> np.ndarray:
     terms = as_floats(given)
     if not isinstance(terms, Array) or terms.ndim != 1 or not 0 < len(terms) <= 150:
-        raise InputError(f"swap_terms = {given!r} is not valid: give a list of terms in years.")
+        raise InputError(
+            f"swap_terms = {brief(given)} is not valid: give a list of terms in years."
+        )
     enforce([range_rule("swap_terms", terms, POSITIVE_YEARS), increasing("swap_terms", terms)])
     return np.asarray(terms)
 

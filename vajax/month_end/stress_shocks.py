@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from vajax.checks.arguments import as_floats, require_choice, require_type
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.fields import Checked, Converted, OptionalQuantity, Quantity, quantity
 from vajax.checks.ranges import POSITIVE_YEARS, SHARE, Range
 from vajax.checks.rules import Rule, increasing, range_rule
@@ -89,7 +89,8 @@ class Stress(Checked):
             side = {f"{name} {x:z.10g}": x for x in sizes.tolist()} if labelled else {}
             if not side or len(side) < len(sizes):
                 raise InputError(
-                    f"A grid's {name} = {given!r} is not valid: give a list of different numbers."
+                    f"A grid's {name} = {brief(given)} is not valid: give a list of different "
+                    "numbers."
                 )
             sides.append(side)
         return {
@@ -124,8 +125,8 @@ class Stress(Checked):
         for name, move in self._moves.items():
             if not isinstance(move, Array) or move.ndim:
                 raise InputError(
-                    f"{name} = {move} is not valid: give one number, or one for each index by "
-                    'name, as {"small_cap": -0.49}.'
+                    f"{name} = {brief(move)} is not valid: give one number, or one for each index "
+                    'by name, as {"small_cap": -0.49}.'
                 )
         count = 0 if self.terms is None else len(self.terms)
         lists = {name: x for name in ("rates", "relative_rates") if (x := getattr(self, name)).ndim}

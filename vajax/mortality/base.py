@@ -16,7 +16,7 @@ from vajax.checks.arguments import (
     require_count,
     require_type,
 )
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.fields import Checked, validity
 from vajax.checks.guards import guarded
 from vajax.checks.ranges import YEARS, Range
@@ -139,7 +139,7 @@ def checked_draws(name: str, times: Any, paths: Any) -> tuple[Array, int, Array]
     """The times and the number of scenarios, and 1 or, if traced times are invalid, NaN."""
     times, paths = as_floats(times), as_count(paths)
     if not isinstance(times, Array) or times.ndim != 1 or not times.size:
-        raise InputError(f"{name} times = {times!r} is not valid: give a flat list of years.")
+        raise InputError(f"{name} times = {brief(times)} is not valid: give a flat list of years.")
     require_count(f"{name} paths", paths, 1, MOST_SAMPLES // len(times))
     given = for_rules(times)
     in_order = Rule((given[1:] >= given[:-1]).all(), lambda: f"{name} times fall: sort them.")

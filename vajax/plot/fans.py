@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vajax.checks.arguments import as_count, require_count, require_type
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.mortality.history import MortalityHistory
 from vajax.mortality.projected import ProjectedMortality
 from vajax.plot.style import GREY, axes, draw_fan, in_percent, tidy
@@ -38,7 +38,7 @@ def fan_chart(
             raise InputError("age, years and history are for a mortality model: give a column.")
         return _scenario_fan(source, "index" if column is None else column, ax)
     if column is not None:
-        raise InputError(f"column = {column!r} is for scenarios: give, for example, age=65.")
+        raise InputError(f"column = {brief(column)} is for scenarios: give, for example, age=65.")
     return _mortality_fan(source, as_count(age), 30 if years is None else years, history, ax)
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vajax.checks.arguments import as_floats, require_choice, require_type
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.rules import enforce, range_rule
 from vajax.contracts.annuities.annuity import VariableAnnuity
 from vajax.contracts.annuities.annuity_option import GuaranteedAnnuityOption
@@ -79,7 +79,9 @@ def greek_profile(
 def _sorted_levels(given: object) -> np.ndarray:
     levels = as_floats(given)
     if np.ndim(levels) != 1 or np.asarray(levels).dtype.kind != "f" or len(levels) < 2:
-        raise InputError(f"levels = {given!r} is not valid: give a list of two or more numbers.")
+        raise InputError(
+            f"levels = {brief(given)} is not valid: give a list of two or more numbers."
+        )
     enforce([range_rule("levels", levels, LEVEL)])
     return np.sort(np.asarray(levels))
 

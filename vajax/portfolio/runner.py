@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from vajax.checks.arguments import require_count, require_type
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.engines.monte_carlo import MonteCarlo
 from vajax.kernels.threads import in_order, usable_cores
 from vajax.models.market import Market
@@ -85,15 +85,15 @@ class Place:
             ours = [device for device in listed if isinstance(device, jax.Device)]
             if not 0 < len(set(ours)) == len(listed):
                 raise InputError(
-                    f"devices = {self.devices!r} is not valid: give a list of different devices, "
-                    "such as jax.devices()[:2]."
+                    f"devices = {brief(self.devices)} is not valid: give a list of different "
+                    "devices, such as jax.devices()[:2]."
                 )
         elif given:
             if self.workers is not None:
                 require_count("workers", self.workers, 1, _MOST_WORKERS)
             elif not isinstance(self.scheduler, str) or not self.scheduler.strip():
                 raise InputError(
-                    f"scheduler = {self.scheduler!r} is not valid: give an address, as "
+                    f"scheduler = {brief(self.scheduler)} is not valid: give an address, as "
                     "tcp://HOST:PORT."
                 )
             require_dask()

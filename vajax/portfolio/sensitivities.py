@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.contracts.annuities.annuity import VariableAnnuity
 from vajax.kernels.tracing import replace
 from vajax.mortality.base import Mortality
@@ -32,7 +32,9 @@ def checked_names(names: Any, policies: Iterable[VariableAnnuity]) -> tuple[str,
     """Each must be in at least one product."""
     names = [names] if isinstance(names, str) else names
     if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
-        raise InputError(f'sensitivities = {names!r} is not valid: give, for example, ["lapses"].')
+        raise InputError(
+            f'sensitivities = {brief(names)} is not valid: give, for example, ["lapses"].'
+        )
     policies = list(policies)
     for name in names:
         if name.rpartition(".")[2] in {*STAIRS, "term", "duration", "age"}:

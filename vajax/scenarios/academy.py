@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from vajax.checks.arguments import as_tuple, require_choice
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.fields import Checked, Converted
 from vajax.numerics.noise import antithetic_noise
 
@@ -69,7 +69,8 @@ class AcademyEquity(Checked):
             require_choice("AcademyEquity.funds", name, _FUNDS)
         if not self.funds or len(set(self.funds)) < len(self.funds):
             raise InputError(
-                f'AcademyEquity.funds = {self.funds!r} is not valid: give each once, as in ["US"].'
+                f"AcademyEquity.funds = {brief(self.funds)} is not valid: give each once, as in "
+                '["US"].'
             )
 
     def simulate(self, key: Array, months: int, paths: int) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from vajax.checks.arguments import require_count, require_type
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.fields import recheck
 from vajax.checks.keys import checked_seed
 from vajax.checks.notices import warn
@@ -131,7 +131,7 @@ def contract_on(given: Any, scenarios: Scenarios, assumptions: Any) -> Contract:
         )
     if not hasattr(assumptions, "fund_map"):
         raise InputError(
-            f"assumptions = {assumptions!r} is not valid: give Assumptions(Makeham())."
+            f"assumptions = {brief(assumptions)} is not valid: give Assumptions(Makeham())."
         )
     return given.as_contract(market_like(scenarios), assumptions)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vajax.checks.arguments import require_choice
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.fields import Checked
 from vajax.checks.ranges import Range
 from vajax.contracts.contract import Contract
@@ -62,7 +62,9 @@ def find_place(contract: Contract, number: Any) -> Place:
     """Of a dotted path, or of what a function picks from the contract."""
     name = _path_of(contract, number) if callable(number) else number
     if not isinstance(name, str):
-        raise InputError(f"solve number = {number!r} is not valid: give, for example, {_EXAMPLE}.")
+        raise InputError(
+            f"solve number = {brief(number)} is not valid: give, for example, {_EXAMPLE}."
+        )
     words = re.sub(r"\[(\d+)\]", r".\1", name).replace("-", "_").split(".")
     node: Any = contract
     steps: list[str | int] = []
@@ -118,8 +120,8 @@ def _require_number(name: str, node: Any, field: Any, index: list[str]) -> None:
         return
     if not eqx.is_inexact_array_like(node):
         raise InputError(
-            f"{subject} is no number of this contract, whose {field.name} is {node!r}: give the "
-            "contract one first, or name another."
+            f"{subject} is no number of this contract, whose {field.name} is {brief(node)}: give "
+            "the contract one first, or name another."
         )
     shape = jnp.shape(node)
     fits = [x.isdecimal() and int(x) < size for x, size in zip(index, shape, strict=False)]

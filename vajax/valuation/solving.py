@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from vajax.checks.arguments import as_floats, require_type
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.fields import recheck, validity
 from vajax.checks.guards import guarded
 from vajax.checks.notices import warn
@@ -134,7 +134,7 @@ def _posed(
     target = as_floats(value)
     is_number = isinstance(target, Array) and not target.ndim
     if not is_number or ((given := known(target)) is not None and not np.isfinite(given)):
-        raise InputError(f"solve value = {value!r} is not valid: give one amount of money.")
+        raise InputError(f"solve value = {brief(value)} is not valid: give one amount of money.")
     place, span = _located(contract, market, number, bounds)
     engine = choose_engine(place.put(contract, span.middle), market, engine)
     engine = settled(engine, place.put(contract, span.start), market)[0]
@@ -176,8 +176,8 @@ def _checked_bounds(place: Place, bounds: Any) -> np.ndarray | None:
     pair = known(pair) if isinstance(pair, Array) else None
     if pair is None or pair.shape != (2,) or not np.isfinite(pair).all() or pair[0] >= pair[1]:
         raise InputError(
-            f"solve bounds = {bounds!r} is not valid: give two plain, finite numbers, the lesser "
-            "first."
+            f"solve bounds = {brief(bounds)} is not valid: give two plain, finite numbers, the "
+            "lesser first."
         )
     if place.allowed is not None:
         closed = dataclasses.replace(place.allowed, above_lower=False)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vajax.checks.arguments import require_type
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.fields import recheck
 from vajax.checks.guards import guarded
 from vajax.checks.notices import warn
@@ -139,7 +139,7 @@ def _finite(result: _Result, engine: Engine) -> _Result:
         values = known(leaf)
         if values is not None and not np.isfinite(values).all():
             raise InputError(
-                f"The {result.method} engine gave {jax.tree_util.keystr(path)[1:]} = {values}: "
-                f"{engine.failure}."
+                f"The {result.method} engine gave {jax.tree_util.keystr(path)[1:]} = "
+                f"{brief(values.tolist())}: {engine.failure}."
             )
     return result

@@ -19,7 +19,7 @@ from vajax.calibration.markets.parameters import Selection, select
 from vajax.calibration.markets.surface import Surface
 from vajax.calibration.markets.swaptions import SwaptionSurface
 from vajax.checks.arguments import require_count, require_type
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.fields import recheck, validity
 from vajax.checks.guards import guarded
 from vajax.checks.notices import warn
@@ -124,7 +124,9 @@ def calibrate(
     require_type("quotes", quotes, tuple(_SURFACES), "VolQuotes(terms, strikes, vols)")
     require_type("swaptions", swaptions, SwaptionQuotes | None, "SwaptionQuotes(...)")
     if optimiser is not None and not hasattr(optimiser, "update"):
-        raise InputError(f"optimiser = {optimiser!r} is not valid: give, say, optax.adam(0.05).")
+        raise InputError(
+            f"optimiser = {brief(optimiser)} is not valid: give, say, optax.adam(0.05)."
+        )
     max_steps = (200 if optimiser is None else 2000) if max_steps is None else max_steps
     require_count("max_steps", max_steps, 1, 10**7)
     recheck(market, quotes)

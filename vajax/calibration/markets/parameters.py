@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from vajax.checks.arguments import require_choice
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.ranges import Range
 from vajax.kernels.tracing import known, replace
 from vajax.models.calibratable import Calibratable
@@ -116,8 +116,8 @@ def _checked_bounds(model: Calibratable, name: str, pair: Any, fixed: bool) -> t
     lower, upper = np.clip([lower, upper], allowed.lower, allowed.upper)
     if not lower < upper:
         raise InputError(
-            f"bounds[{name!r}] = {pair!r} is not valid: give (lower, upper) in increasing order, "
-            f"within {allowed.lower:g} to {allowed.upper:g}. To hold a value, use `fixed`."
+            f"bounds[{name!r}] = {brief(pair)} is not valid: give (lower, upper) in increasing "
+            f"order, within {allowed.lower:g} to {allowed.upper:g}. To hold a value, use `fixed`."
         )
     value = known(model.parameter(name))
     if fixed and value is not None and not np.all((lower <= value) & (value <= upper)):

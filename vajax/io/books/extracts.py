@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from vajax.checks.arguments import require_type
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.ranges import Range
 from vajax.contracts.annuities.many import as_member
 from vajax.io.books.policy_rows import one_value, source_cells, years_between
@@ -88,7 +88,7 @@ class Row:
     def _amounts(self, headings: Sequence[str]) -> list[float]:
         if isinstance(headings, str) or not headings:
             raise _TableFault from InputError(
-                f'{headings!r} is no list of columns: give, for example, ["equity", "bonds"].'
+                f'{brief(headings)} is no list of columns: give, for example, ["equity", "bonds"].'
             )
         amounts = [self._cell(heading, "amount") or 0.0 for heading in headings]
         for heading, amount in zip(headings, amounts, strict=True):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vajax.checks.arguments import as_floats, require_choice_if_given, require_count
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.ranges import Range
 from vajax.io.lives import life_columns as life
 from vajax.io.lives.life_columns import AGE, MX, QX, YEAR
@@ -133,7 +133,7 @@ def _range(name: str, given: Sequence[int] | None) -> range | None:
         require_count(f"each of {name}", value, 0, 2300)
     whole = range(values[0], values[-1] + 1) if values else range(0)
     if not whole or (len(values) != 2 and values != list(whole)):
-        raise InputError(f"{name} = {given!r} is not valid: give (first, last), or a range.")
+        raise InputError(f"{name} = {brief(given)} is not valid: give (first, last), or a range.")
     return whole
 
 

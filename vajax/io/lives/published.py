@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vajax.checks.arguments import require_count
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.io.lives.life_rates import (
     Rates,
     choose_year,
@@ -55,7 +55,7 @@ def life_table_fields(
         years = first_year + np.arange(values.shape[1])
         values = values[:, years == choose_year(years, year)]
     elif year is not None:
-        raise InputError(f"has no rates by year, so year = {year!r} does not apply. Drop it.")
+        raise InputError(f"has no rates by year, so year = {brief(year)} does not apply. Drop it.")
     first_age, values = complete_ages(Rates(first_age, values))
     # The service does not mark the tables that hold numbers living, but no rates start so.
     if len(values) > 10 and values[0, 0] >= 0.9 and values[-1, 0] < values[0, 0] / 2:

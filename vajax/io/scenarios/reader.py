@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from vajax.checks.arguments import as_static_float, require_type, require_unused
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.ranges import RATE
 from vajax.checks.rules import require_static
 from vajax.io.markets.compounding import continuous
@@ -131,7 +131,7 @@ def _index_names(given: Any) -> dict[str, str]:
         if len(found) == len(set(names)) == len(names) <= _MOST_INDICES:
             return found
     raise InputError(
-        f"indices = {given!r} is not valid: give 1 to {_MOST_INDICES} different names, as in "
+        f"indices = {brief(given)} is not valid: give 1 to {_MOST_INDICES} different names, as in "
         '["US", "SMALL"].'
     )
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.io.tables import arrow
 from vajax.io.tables.questions import Question
 from vajax.io.tables.reading import current
@@ -62,7 +62,7 @@ def as_day(name: str, value: object, dayfirst: bool | None) -> np.datetime64:
     text = str(value).encode(errors="replace").decode().strip()
     day = parse_dates([arrow.strings([text])], dayfirst)[0][0]
     if np.isnat(day):
-        raise InputError(f'{name} = {value!r} is not valid: give a date, as "2023-12-29".')
+        raise InputError(f'{name} = {brief(value)} is not valid: give a date, as "2023-12-29".')
     return day
 
 

@@ -12,7 +12,7 @@ from vajax.checks.arguments import (
     require_count,
     require_type,
 )
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.io.tables.cells import MOST_COLUMNS, MOST_ROWS, position_of
 from vajax.io.tables.numbers import DECIMAL_MARKS
 from vajax.io.tables.units import MULTIPLES, PERIODS, UNITS
@@ -67,7 +67,7 @@ class Options:
             require_choice_if_given("unit", self.unit, UNITS)
         require_choice_if_given("time_unit", self.time_unit, PERIODS)
         if self.decimal not in (None, *DECIMAL_MARKS):
-            raise InputError(f'decimal = {self.decimal!r} is not valid: give "." or ",".')
+            raise InputError(f'decimal = {brief(self.decimal)} is not valid: give "." or ",".')
 
     def allow_columns(self, names: Sequence[str]) -> None:
         for name in self.columns or {}:
@@ -92,8 +92,8 @@ class Options:
             if (left or top) and region.top <= region.bottom and region.left < region.right:
                 return region
         raise InputError(
-            f'cells = {self.cells!r} is not valid: give a range such as "B3:F120", "B3:F", "B:F" '
-            'or "3:120".'
+            f'cells = {brief(self.cells)} is not valid: give a range such as "B3:F120", "B3:F", '
+            '"B:F" or "3:120".'
         )
 
     @property
@@ -106,7 +106,7 @@ class Options:
         lines = range(min(rows, default=1), max(rows, default=0) + 1)
         if not 0 < len(lines) <= _MOST_HEADER_ROWS:
             raise InputError(
-                f"header_rows = {given!r} is not valid: give a row's number, or the first and last "
-                f"of up to {_MOST_HEADER_ROWS}."
+                f"header_rows = {brief(given)} is not valid: give a row's number, or the first and "
+                f"last of up to {_MOST_HEADER_ROWS}."
             )
         return lines

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar, cast
 
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.io.tables import arrow
 from vajax.io.tables.questions import Question
 from vajax.io.tables.text import naming
@@ -144,8 +144,8 @@ def _require_effects(reading: Reading) -> None:
         for key, (shown, item) in given.items():
             if item is not None and key not in reading.used:
                 raise InputError(
-                    f"{shown} = {item!r} does not apply to this table, which has no {needs}, and "
-                    "would have no effect. Drop the option."
+                    f"{shown} = {brief(item)} does not apply to this table, which has no {needs}, "
+                    "and would have no effect. Drop the option."
                 )
 
 

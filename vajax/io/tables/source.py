@@ -6,7 +6,7 @@ import sys
 from typing import Any, Protocol
 
 from vajax.checks.arguments import require_type
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.io.tables.cells import LARGEST_TABLE, MOST_TITLE_LINES, Page, Sheet, sheet_page
 from vajax.io.tables.delimited import text_pages
 from vajax.io.tables.frames import frame_sheet, parquet_sheet
@@ -35,7 +35,9 @@ class Document:
         self.text = self._content if isinstance(self._content, str) else ""
         self.sheets = self._content.names if isinstance(self._content, Workbook) else []
         if self._sheet is not None and not self.sheets:
-            raise InputError(f"sheet = {options.sheet!r} is for workbooks only. Drop the option.")
+            raise InputError(
+                f"sheet = {brief(options.sheet)} is for workbooks only. Drop the option."
+            )
 
     def has_guessed_letters(self) -> bool:
         return bool(self.text) and not is_unicode(self._data)

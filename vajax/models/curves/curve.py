@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from vajax.checks.arguments import as_floats, as_static_float, require_choice, require_count
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.fields import Checked, Quantity, own_validity, quantity
 from vajax.checks.ranges import RATE, YEARS, Range
 from vajax.checks.rules import Rule, enforce, increasing, range_rule, require_static
@@ -39,7 +39,7 @@ class YieldCurve(Checked):
         """One continuously compounded rate at all terms."""
         rate = as_floats(rate)
         if not isinstance(rate, Array) or rate.ndim:
-            raise InputError(f"YieldCurve.flat rate = {rate!r} is not valid: give one number.")
+            raise InputError(f"YieldCurve.flat rate = {brief(rate)} is not valid: give one number.")
         enforce([range_rule("YieldCurve.flat rate", rate, RATE)])
         return cls(as_floats([1.0]), as_floats([rate]))
 
@@ -149,7 +149,7 @@ class YieldCurve(Checked):
 def _one_number(name: str, value: Any, allowed: Range) -> Array:
     number = as_floats(value)
     if not isinstance(number, Array) or number.ndim:
-        raise InputError(f"{name} = {value!r} is not valid: give one number.")
+        raise InputError(f"{name} = {brief(value)} is not valid: give one number.")
     return par_rates.checked(name, number, allowed)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from vajax.checks.arguments import as_floats
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.ranges import POSITIVE_YEARS, RATE, Range
 from vajax.checks.rules import enforce, nan_unless, range_rule
 from vajax.kernels.tracing import known
@@ -24,7 +24,7 @@ def checked_quotes(owner: str, terms: Numbers, name: str, rates: Any) -> tuple[n
     for label, values in (("terms", terms), (name, rates)):
         if not isinstance(values, Array) or values.ndim != 1 or not 0 < values.size <= MOST_QUOTES:
             raise InputError(
-                f"{owner} {label} = {values!r} is not valid: give a flat list of 1 to "
+                f"{owner} {label} = {brief(values)} is not valid: give a flat list of 1 to "
                 f"{MOST_QUOTES:,} numbers."
             )
     if terms.size != rates.size:
