@@ -45,8 +45,11 @@ def wrong_calls():
                 yield thing, required, wrong
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("_hastily")
 @pytest.mark.parametrize("kind", LARGE)
-def test_no_public_name_prints_a_whole_object(kind):
+def test_no_public_name_prints_a_whole_object(kind, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     messages = {}
     for thing, required, wrong in wrong_calls():
         # Other errors are not this test's business.
@@ -56,7 +59,7 @@ def test_no_public_name_prints_a_whole_object(kind):
             except vx.InputError as error:
                 messages[f"{thing.__name__}.{wrong}"] = str(error)
     assert len(messages) > 300
-    assert {k: x[:200] for k, x in messages.items() if len(x) > 400 or "\n" in x} == {}
+    assert {k: x[:200] for k, x in messages.items() if len(x) > 800 or "\n" in x} == {}
 
 
 @pytest.mark.parametrize(

@@ -52,6 +52,7 @@ def test_nothing_slow_is_imported(arguments, status, words):
     assert not imported & {"jax", "numpy", "pandas"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("imports", ["vajax, jax", "jax, vajax"])
 def test_another_program_gets_the_whole_library_and_keeps_its_options(imports, tmp_path):
     (tmp_path / "mine").mkdir()

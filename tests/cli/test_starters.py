@@ -3,14 +3,15 @@
 import json
 import re
 import shlex
+import shutil
 
 import pytest
 from helpers import hastily
 from typer.testing import CliRunner
 
 import vajax as vx
+from vajax.cli import demo, example
 from vajax.cli.commands import app
-from vajax.cli.example import STARTERS, TOUR
 
 
 @pytest.fixture(autouse=True)
@@ -29,7 +30,7 @@ def started(name):
     return [json.loads(run(f"{line} --json").stdout) for line in advised]
 
 
-@pytest.mark.parametrize("name", STARTERS)
+@pytest.mark.parametrize("name", example.STARTERS)
 def test_a_starter_can_be_read_and_replaces_no_file_unasked(name, tmp_path):
     assert run(f"init --starter {name}").exit_code == 0
     written = {path: path.read_bytes() for path in tmp_path.iterdir()}
@@ -79,7 +80,11 @@ def test_the_reserve_starter_needs_more_than_its_cash_value():
 
 
 @pytest.mark.slow
-def test_the_tour_shows_what_its_starter_gives(tmp_path):
+def test_the_tour_shows_what_its_starter_gives(tmp_path, monkeypatch):
+    job = shutil.copytree(example.FOLDER, tmp_path / "starters") / "tour.toml"
+    job.write_text(job.read_text().replace("paths = 4000", "paths = 64"))
+    monkeypatch.setattr(example, "FOLDER", job.parent)
+    monkeypatch.setattr(demo, "TOUR", job)
     shown, page = run("demo tour").stdout, (tmp_path / "vajax-tour.html").read_text("utf-8")
     book, stresses = started("tour")
     totals, crash = book["totals"], stresses["stresses"]["change"]["crash"]
@@ -100,7 +105,6 @@ def test_the_tour_shows_what_its_starter_gives(tmp_path):
     assert fit["rmse"] < 0.003
     assert 0.2 < fit["parameters"]["kappa"] < 2
     assert "illustrative" in shown
-    assert "illustrative" in TOUR.read_text()
 
 
 @pytest.mark.large

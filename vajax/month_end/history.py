@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.ndimage import map_coordinates
 
 from vajax.checks.arguments import as_floats
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.ranges import POSITIVE_YEARS, RATE, YEARS, Range
 from vajax.checks.rules import enforce, increasing, range_rule
 from vajax.kernels.compiling import jit
@@ -106,6 +106,6 @@ def zero_rates_at(curve: YieldCurve, tenors: Any) -> Array:
 def _numbers(name: str, given: Any, allowed: Range) -> np.ndarray:
     numbers = as_floats(given)
     if not isinstance(numbers, Array) or not numbers.size:
-        raise InputError(f"{name} = {given!r:.60} is not valid: for each, give {allowed.meaning}.")
+        raise InputError(f"{name} = {brief(given)} is not valid: for each, give {allowed.meaning}.")
     enforce([range_rule(name, numbers, allowed)])
     return np.atleast_1d(np.asarray(numbers))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vajax.checks.arguments import as_count, require_count
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.fields import Checked, Quantity, quantity
 from vajax.checks.ranges import Range
 
@@ -29,8 +29,8 @@ class ImprovementScale(Checked):
             require_count("ImprovementScale.first_year", self.first_year, 1500, 2300)
         elif self.first_year is not None:
             raise InputError(
-                f"ImprovementScale.first_year = {self.first_year} needs rates by age and year: "
-                "give a table with a row an age, or omit it."
+                f"ImprovementScale.first_year = {brief(self.first_year)} needs rates by age and "
+                "year: give a table with a row an age, or omit it."
             )
 
     def factor(self, age: Array, start: Array, end: Array) -> Array:

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from importlib import metadata
 from typing import Any
 
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 from vajax.checks.fields import Checked
 from vajax.engines.engine import Engine
 from vajax.io.jobs.registry import CHOICES
@@ -28,7 +28,7 @@ def register(name: str, kind: type) -> None:
     """
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w.+-]*", name):
         raise InputError(
-            f'register name = {name!r} is not valid: give one word, as "earnings-enhancement".'
+            f'register name = {brief(name)} is not valid: give one word, as "earnings-enhancement".'
         )
     if any(name in choice.members for choice in CHOICES.values()):
         raise InputError(f"register name = {name!r} is built in: choose another.")

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from vajax.checks.arguments import require_type
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 
 FilePath = str | os.PathLike[str]
 
@@ -32,7 +32,8 @@ def naming(place: object) -> Iterator[None]:
         yield
     except InputError as error:
         # The same error goes on, because a subclass may carry more than its message.
-        error.args = (f"{place}: {error}",)
+        name = place if isinstance(place, str | os.PathLike) else brief(place)
+        error.args = (f"{name}: {error}",)
         raise error from None
 
 

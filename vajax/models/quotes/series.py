@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from vajax.checks.errors import InputError
+from vajax.checks.errors import InputError, brief
 
 _LONGEST_GAP = np.timedelta64(35, "D")
 
@@ -18,7 +18,7 @@ def as_days(name: str, dates: Any) -> np.ndarray:
     except (TypeError, ValueError):
         days = None
     if days is None or np.isnat(days).any():
-        raise InputError(f'{name} = {str(dates)[:60]} is not valid: give dates, as "2005-07-01".')
+        raise InputError(f'{name} = {brief(dates)} is not valid: give dates, as "2005-07-01".')
     return days
 
 
