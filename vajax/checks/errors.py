@@ -28,7 +28,7 @@ def brief(value: Any, room: int = _LONGEST) -> str:
     if isinstance(value, dict):
         items = [f"{key}: ..." for key in items]
     brackets = {list: "[]", tuple: "()"}
-    opening, closing = next((x for of, x in brackets.items() if isinstance(value, of)), "{}")
+    pair = next((x for of, x in brackets.items() if isinstance(value, of)), "{}")
     if len(value) <= _FIRST_FEW:
-        return f"{opening}{', '.join(items)}{closing}"
-    return f"{opening}{', '.join(items)}, ...{closing} ({len(value):,} in all)"
+        return f"{pair[0]}{', '.join(items)}{pair[1]}"
+    return f"{pair[0]}{', '.join(items)}, ...{pair[1]} ({len(value):,} in all)"
