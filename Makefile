@@ -6,7 +6,7 @@ MINIMUM := build/minimum
 PYTEST_FLAGS ?= -n auto --maxprocesses 8 --dist worksteal -q
 PYTEST := $(BIN)/pytest $(PYTEST_FLAGS)
 
-.PHONY: demo test test-slow test-all test-minimum lint bench docs notebooks
+.PHONY: demo test test-slow test-all test-minimum lint bench docs site serve notebooks
 
 demo: $(VENV)/.has-run
 	$(BIN)/vajax demo
@@ -36,7 +36,15 @@ bench: $(VENV)/.has-bench
 
 docs: $(VENV)/.has-dev
 	$(BIN)/python docs/write_api.py
+	$(BIN)/python docs/write_outputs.py
+	$(BIN)/python docs/draw_picture.py
 	$(BIN)/python -m benchmarks.validation
+
+site: $(VENV)/.has-site
+	$(BIN)/mkdocs build
+
+serve: $(VENV)/.has-site
+	$(BIN)/mkdocs serve --open
 
 notebooks: $(VENV)/.has-notebooks
 	$(BIN)/python notebooks/run.py $(NOTEBOOKS)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -95,7 +94,7 @@ def _arguments(thing: Any) -> Iterator[str]:
             yield name + _default(given.default).replace("<factory>", "...")
 
 
-def _call(name: str, thing: Any) -> str:
+def call(name: str, thing: Any) -> str:
     return f"`{name}({', '.join(_arguments(thing))})`"
 
 
@@ -104,7 +103,7 @@ def _members(name: str, kind: Any) -> Iterator[str]:
     fields = [x.name for x in dataclasses.fields(kind) if x.name[0] != "_"] if names else []
     for member in (x for given in names for x in (fields if given == "*" else [given])):
         is_method = member not in fields and inspect.isroutine(found := getattr(kind, member))
-        yield _call(member, found) if is_method and callable(found) else f"`{member}`"
+        yield call(member, found) if is_method and callable(found) else f"`{member}`"
 
 
 def _row(name: str, thing: Any) -> str:
@@ -114,22 +113,25 @@ def _row(name: str, thing: Any) -> str:
     summary = inspect.cleandoc(thing.__doc__).split("\n\n")[0].replace("\n", " ")
     if members := ", ".join(_members(name, thing)):
         summary += f" Has {members}."
-    shown = _call(name, thing) if is_made_by_users else f"`{name}`"
+    shown = call(name, thing) if is_made_by_users else f"`{name}`"
     return f"| {shown} | {summary.replace('|', '&#124;')} |"
 
 
-def text() -> str:
+def grouped() -> dict[str, dict[str, Any]]:
+    """Every public name with its object, under each group's heading."""
     things = {name: getattr(vx, name) for name in vx.__all__ if name != "plot"}
     things |= {f"plot.{name}": getattr(vx.plot, name) for name in vx.plot.__all__}
+    groups: dict[str, dict[str, Any]] = {heading: {} for heading in GROUPS.values()}
+    for name, thing in sorted(things.items(), key=lambda item: (item[1].__module__, item[0])):
+        groups[GROUPS[thing.__module__.split(".")[1]]][name] = thing
+    return groups
 
-    def place(name: str) -> tuple[int, str, str]:
-        module = things[name].__module__
-        return list(GROUPS.values()).index(GROUPS[module.split(".")[1]]), module, name
 
+def text() -> str:
     lines = [INTRODUCTION]
-    for group, names in itertools.groupby(sorted(things, key=place), lambda name: place(name)[0]):
-        lines += [f"## {list(GROUPS.values())[group]}\n", "| Name | Is |", "|---|---|"]
-        lines += [*(_row(name, things[name]) for name in names), ""]
+    for group, things in grouped().items():
+        lines += [f"## {group}\n", "| Name | Is |", "|---|---|"]
+        lines += [*(_row(name, thing) for name, thing in things.items()), ""]
     return "\n".join(lines)
 
 

@@ -1,5 +1,6 @@
-"""Every Python example in the manual runs. A page's examples share their variables."""
+"""Every Python example in the manual runs, and prints what the page shows."""
 
+import contextlib
 import re
 import runpy
 import subprocess
@@ -7,10 +8,30 @@ import sys
 from pathlib import Path
 
 import pytest
+from helpers import hastily
 
 ROOT = Path(__file__).parent.parent
-EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+RUNNER = runpy.run_path(str(ROOT / "docs" / "write_outputs.py"))
+EXAMPLE = RUNNER["EXAMPLE"]
+FIGURE = re.compile(r"-?\d[\d,]*(?:\.\d+)?")
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def agree(shown, printed):
+    """The same words, and figures within 1% or two in the last digit, as processors differ."""
+    if FIGURE.sub(" ", shown).split() != FIGURE.sub(" ", printed).split():
+        return False
+    olds, news = (FIGURE.findall(text.replace(",", "")) for text in (shown, printed))
+    return len(olds) == len(news) and all(
+        float(new) == pytest.approx(float(old), 0.01, 2 / 10 ** len(old.partition(".")[2]))
+        for old, new in zip(olds, news, strict=True)
+    )
+
+
+def test_a_stale_output_is_noticed():
+    assert agree("value  1,000 ± 0.25", "value 1,004 ± 0.26")
+    for other in "value 1,020 ± 0.25", "value -1,000 ± 0.25", "fees 1,000 ± 0.25", "value 1,000 ±":
+        assert not agree("value 1,000 ± 0.25", other)
 
 
 @pytest.mark.parametrize(
@@ -18,12 +39,13 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").r
     [page for page in PAGES if EXAMPLE.search(page.read_text("utf-8"))],
     ids=lambda p: p.name,
 )
-def test_examples_run(page, monkeypatch, capsys):
-    monkeypatch.chdir(ROOT)
-    variables = {"__name__": "example"}
-    for example in EXAMPLE.findall(page.read_text("utf-8")):
-        exec(compile(example, page.name, "exec"), variables)
-    assert not re.search(r"\bnan\b", capsys.readouterr().out)
+def test_examples_run(page, tmp_path):
+    # Those two simulate enough paths to repay better code.
+    with contextlib.nullcontext() if page.name in ("README.md", "tutorial.md") else hastily():
+        outputs = RUNNER["outputs"](page, tmp_path)
+    for shown, printed in outputs:
+        assert not re.search(r"\bnan\b", printed)
+        assert shown is None or agree(shown, printed), f"run `make docs`:\n{printed}"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -48,7 +70,7 @@ def test_the_readme_lists_every_page():
 
 def test_a_type_checker_accepts_the_readmes_examples(tmp_path, monkeypatch):
     script = tmp_path / "example.py"
-    script.write_text("\n".join(EXAMPLE.findall((ROOT / "README.md").read_text("utf-8"))))
+    script.write_text(EXAMPLE.search((ROOT / "README.md").read_text("utf-8"))[1])
     monkeypatch.chdir(ROOT)
     checked = subprocess.run([sys.executable, "-m", "mypy", script], capture_output=True, text=True)
     assert checked.returncode == 0, checked.stdout

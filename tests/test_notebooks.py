@@ -42,6 +42,9 @@ def draw_and_close_figures():
         figure.draw_without_rendering()
         for line in (line for ax in figure.axes for line in ax.lines):
             assert np.isfinite(line.get_xydata()).all()
+        for ax in (ax for ax in figure.axes if ax.has_data()):
+            labels = ax.get_title("left"), ax.get_xlabel(), ax.get_ylabel()
+            assert all(labels), f"a chart needs a title and two labelled axes, but has {labels}"
         pyplot.close(figure)
 
 
@@ -52,7 +55,7 @@ def test_notebook_runs_at_reduced_size(path, monkeypatch, tmp_path, capsys):
     monkeypatch.chdir(tmp_path)
     pyplot.switch_backend("agg")
     variables = {"__name__": "notebook", "display": display}
-    with matplotlib.rc_context():
+    with matplotlib.rc_context(fname=FOLDER / "matplotlibrc"):
         for number, cell in enumerate(code_cells(path), 1):
             name = f"{path.name}, code cell {number}"
             run_cell("".join(cell["source"]), name, variables)
