@@ -22,8 +22,7 @@ plugins:
       handlers:
         python:
           options:
-            heading_level: 2
-            inherited_members: true
+            heading_level: 3
             show_bases: false
             show_root_toc_entry: false
             show_source: false

@@ -52,7 +52,8 @@ def _docstrings(group: str, things: dict[str, Any]) -> Iterator[str]:
         if name not in API["RESULTS"] and name != "InputError":
             # From the object, since a reader of source cannot see a dataclass's arguments.
             yield API["call"](f"vx.{name}", thing)
-        yield f"::: {thing.__module__}.{thing.__name__}\n    options:\n      members: {methods}"
+        options = json.dumps(dict.fromkeys(("members", "inherited_members"), methods or False))
+        yield f"::: {thing.__module__}.{thing.__name__}\n    options: {options}"
 
 
 def on_config(config: Any) -> None:
@@ -92,8 +93,6 @@ def on_page_content(content: str, **_: Any) -> str:
     """Browsers draw MathML themselves, so equations need no script from another site."""
 
     def mathml(found: re.Match[str]) -> str:
-        # The converter knows `aligned` only by this name.
-        formula = html.unescape(found[2]).replace("{aligned}", "{align*}")
-        return convert(formula, display="block" if found[1] == "[" else "inline")
+        return convert(html.unescape(found[2]), display="block" if found[1] == "[" else "inline")
 
     return EQUATION.sub(mathml, content)
