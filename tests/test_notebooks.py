@@ -54,6 +54,7 @@ def test_notebook_runs_at_reduced_size(path, monkeypatch, tmp_path, capsys):
     monkeypatch.setenv("VAJAX_QUICK", "1")
     monkeypatch.chdir(tmp_path)
     pyplot.switch_backend("agg")
+    pyplot.close("all")  # any that another test left
     variables = {"__name__": "notebook", "display": display}
     with matplotlib.rc_context(fname=FOLDER / "matplotlibrc"):
         for number, cell in enumerate(code_cells(path), 1):

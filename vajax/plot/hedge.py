@@ -46,4 +46,4 @@ def hedge_result(
     ax.set_yticks(range(len(names)), names, parse_math=False)
     ax.set_ylim(len(names) - 0.5, -0.5)
     in_thousands(ax.xaxis)
-    return tidy(ax, f"Final profit on {study.index.shape[1]:,} paths", money)
+    return tidy(ax, f"Final profit on {study.index.shape[1]:,} paths", money, "strategy")
