@@ -41,7 +41,7 @@ RESULTS = {
     "LocalVolFit": "*",
     "Losses": "* mean value_at_risk cte",
     "Paths": "times index discount volatility_state rate_factors others",
-    "Reserve": "* cte",
+    "Reserve": "* cte best_efforts adjusted",
     "Scenarios": "* blocks indices",
     "Solution": "*",
     "Table": "names rows",

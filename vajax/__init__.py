@@ -133,7 +133,9 @@ from vajax.portfolio.book import Book
 from vajax.portfolio.results import BookValuation
 from vajax.portfolio.runner import value_portfolio
 from vajax.portfolio.screening import BadRows
-from vajax.reserves.reserve import Reserve, reserve
+from vajax.reserves.hedge import Hedge
+from vajax.reserves.reserve import reserve
+from vajax.reserves.result import Reserve
 from vajax.results.records import VERSION as _VERSION
 from vajax.results.table import Table
 from vajax.results.tails import Losses
@@ -207,6 +209,7 @@ __all__ = [
     "Greatest",
     "Greeks",
     "GuaranteedAnnuityOption",
+    "Hedge",
     "Heston",
     "HullWhite",
     "Improved",

@@ -210,7 +210,7 @@ def test_swaps_deaths_dividends_and_dates_between_the_policys_own():
     study = vx.backtest(policy, market, rebalances_per_year=26, instruments=swap)
     greeks, start = (
         vx.greeks(policy, market),
-        jax.tree.map(lambda x: x[0, 0], study._tape.liability),
+        jax.tree.map(lambda x: x[0, 0], study._check.liability),
     )
     assert start[:3] == approx([greeks.value, 100 * greeks.delta, 1e4 * greeks.gamma], rel=1e-9)
     assert start.vega == approx(greeks.vega, rel=1e-9)
@@ -227,7 +227,7 @@ def test_regression_agrees_with_the_formula_where_there_is_one():
         vx.backtest(job.contract, job.market, method=m) for m in ("formula", "regression")
     )
     for name, allowed in {"value": 0.004, "delta": 0.02, "rho": 0.01, "vega": 0.06}.items():
-        ours, theirs = (np.asarray(getattr(x._tape.liability, name)) for x in (fitted, exact))
+        ours, theirs = (np.asarray(getattr(x._check.liability, name)) for x in (fitted, exact))
         assert np.linalg.norm(ours - theirs) < allowed * np.linalg.norm(theirs)
 
 

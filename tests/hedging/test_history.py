@@ -101,8 +101,8 @@ def test_nested_simulation_follows_a_history_blindly_and_agrees_with_the_formula
     )
     noise, moves = 0.0, np.abs(np.diff(np.log(exact.index[:, 0])))
     for date in range(len(exact.times) - 1):
-        ours, errors = nested._nested.at(date, 0, vx.MonteCarlo(4096))
-        theirs = [x[date, 0] for x in exact._tape.liability]
+        ours, errors = nested._check.nested.at(date, 0, vx.MonteCarlo(4096))
+        theirs = [x[date, 0] for x in exact._check.liability]
         assert_within_errors(ours, np.array(errors), np.array(theirs), absolute=0.01)
         noise += errors.delta * moves[date] + errors.value * (date == 0)
     assert_within_errors(nested.pnl["delta"], noise, exact.pnl["delta"])

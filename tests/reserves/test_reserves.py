@@ -133,7 +133,7 @@ def test_a_book_needs_no_more_than_its_rows_and_its_shares_add_up(seed, level):
 def test_the_valuation_manuals_allocation():
     """NAIC VM-21 (2024), section 13: an aggregate of 140 over cash values of 28, 40 and 52."""
     cash = np.array([28, 40, 52])
-    assert cash + shared_out([38, 52, 50] - cash) == approx([37.09, 50.91, 52], abs=0.005)
+    assert cash + shared_out(20, [38, 52, 50] - cash) == approx([37.09, 50.91, 52], abs=0.005)
 
 
 def test_the_cash_value_follows_spot_and_the_sales_charge():

@@ -20,6 +20,12 @@ STARTERS = "policy|tour|book|hedge|reserve"
 
 JobFile = Annotated[Path, typer.Argument(metavar="JOB", help="A TOML job file.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
+_Workers = Annotated[
+    int | None, typer.Option(metavar="N", help="Start this many local Dask workers.")
+]
+_Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Use a Dask cluster that you trust.")
+]
 PoliciesFile = Annotated[
     Path | None,
     typer.Option("--policies", metavar="FILE", help="A book to value, in place of the job's own."),
@@ -222,12 +228,13 @@ def hedge(
     check: Annotated[
         bool, typer.Option("--check", help="Measure the revaluation's error by nested simulation.")
     ] = False,
+    policies: PoliciesFile = None,
     as_json: AsJson = False,
 ) -> None:
-    """Backtest hedges of a job's policy."""
+    """Backtest hedges of a job's policy, or of a book."""
     from vajax.cli.hedge import hedge
 
-    hedge(path, optimise, check, as_json)
+    hedge(path, optimise, check, policies, as_json)
 
 
 @_command("vajax init reserve.toml --starter reserve", "vajax reserve reserve.toml --level 0.9")
@@ -244,12 +251,18 @@ def reserve(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write each row's share to this .csv file.")
     ] = None,
+    checkpoint: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Keep finished work here, and resume from it."),
+    ] = None,
+    workers: _Workers = None,
+    scheduler: _Scheduler = None,
     as_json: AsJson = False,
 ) -> None:
-    """Find the unhedged reserve of a job's policy, or of a book."""
+    """Find the reserve of a job's policy or of a book, with any hedge."""
     from vajax.cli.reserve import reserve
 
-    reserve(path, on, policies, level, out, as_json)
+    reserve(path, on, policies, level, out, checkpoint, workers, scheduler, as_json)
 
 
 @_command(
@@ -269,12 +282,8 @@ def portfolio(
         bool, typer.Option("--skip-bad", help="Leave bad rows out, and list them in skipped.csv.")
     ] = False,
     no_greeks: Annotated[bool, typer.Option("--no-greeks", help="Give values only.")] = False,
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Start this many local Dask workers.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Use a Dask cluster that you trust.")
-    ] = None,
+    workers: _Workers = None,
+    scheduler: _Scheduler = None,
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Discard an unfinished run of other inputs.")
     ] = False,

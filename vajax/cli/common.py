@@ -10,12 +10,8 @@ import typer
 from jax.errors import JaxRuntimeError
 
 from vajax.checks.errors import InputError
-from vajax.cli.commands import AsJson as AsJson
-from vajax.cli.commands import JobFile as JobFile
 from vajax.cli.reports import Report
 from vajax.cli.terminal import console
-from vajax.cli.terminal import working as progress_bar  # noqa: F401
-from vajax.cli.terminal import working as working
 from vajax.io.jobs.toml_files import advice_in_toml
 from vajax.portfolio.screening import BadRows, by_cause
 

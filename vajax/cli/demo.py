@@ -15,7 +15,8 @@ from vajax.cli.valuing import value
 from vajax.io.jobs.job import read_job
 from vajax.month_end.stress import stress
 from vajax.portfolio.inputs import checked_valuer
-from vajax.portfolio.runner import Place, run
+from vajax.portfolio.places import Place
+from vajax.portfolio.runner import run
 from vajax.results.table import Table
 
 _PAGE = Path("vajax-tour.html")

@@ -1,14 +1,16 @@
 """The command that backtests hedges."""
 
-from typing import Annotated, Any
+from pathlib import Path
+from typing import Any
 
 import numpy as np
-import typer
 
 from vajax.checks.arguments import as_tuple, require_choice
-from vajax.cli.common import AsJson, JobFile, finish, plain_messages, working
+from vajax.cli.common import finish, plain_messages
 from vajax.cli.display import console, show_preamble, show_table
-from vajax.cli.reports import Report, by_column, contract_of, fitted
+from vajax.cli.reports import Report, by_column
+from vajax.cli.subject import subject_of
+from vajax.cli.terminal import working
 from vajax.hedging.backtester import backtest
 from vajax.hedging.optimiser import optimise_hedge
 from vajax.hedging.trading import STRATEGIES
@@ -18,33 +20,24 @@ from vajax.results.table import Table
 
 
 def hedge(
-    path: JobFile,
-    optimise: Annotated[
-        str | None,
-        typer.Option(metavar="STRATEGY", help="Tune it on half the paths; report on the rest."),
-    ] = None,
-    check: Annotated[
-        bool, typer.Option("--check", help="Measure the revaluation's error by nested simulation.")
-    ] = False,
-    as_json: AsJson = False,
+    path: Path, optimise: str | None, check: bool, policies: Path | None, as_json: bool
 ) -> None:
-    """Backtest hedges of a job's policy."""
     with plain_messages():
         job = read_job(path)
         if optimise is not None:
             chosen = as_tuple(job.settings["hedge"].get("strategies", tuple(STRATEGIES)))
             require_choice("--optimise", optimise, [str(x) for x in chosen if x != "none"])
-        with working(), naming(path):
-            policy: Any = contract_of(job)
-            market, _, background = fitted(job)
-            with naming("hedge"):
-                study = backtest(policy, market, **job.settings["hedge"])
+        subject: Any = subject_of(job, policies)
+        with naming(path):
+            with working("Backtesting"), naming("hedge"):
+                study = backtest(subject.contract, subject.market, **job.settings["hedge"])
                 study = study if optimise is None else optimise_hedge(study, optimise)
             tables = {"summary": study.summary(), "attribution": study.attribution()}
             if study.index.shape[1] > 1:
                 tables["attribution_std"] = study.attribution("std")
             if check or study.method == "regression":
-                tables["method_error"] = study.method_error()
+                with working("Checking by nested simulation"):
+                    tables["method_error"] = study.method_error()
     report = {
         "pnl_std": study.pnl_std,
         "value": float(study.liability[0, 0]),
@@ -56,7 +49,7 @@ def hedge(
     if optimise is not None:
         tuned = vars(study.strategies["optimised"])
         report["optimised"] = {name: np.asarray(value).tolist() for name, value in tuned.items()}
-    finish(report | background, as_json, lambda report: _show(report, tables))
+    finish(report | subject.background, as_json, lambda report: _show(report, tables))
 
 
 _TITLES = {

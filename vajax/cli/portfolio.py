@@ -26,8 +26,9 @@ from vajax.models.market import Market
 from vajax.portfolio.book import Book
 from vajax.portfolio.checkpoints import Checkpoints
 from vajax.portfolio.inputs import checked_valuer
+from vajax.portfolio.places import Place
 from vajax.portfolio.results import BookValuation, cte_note
-from vajax.portfolio.runner import Place, run
+from vajax.portfolio.runner import run
 from vajax.portfolio.tolerance import settled
 from vajax.portfolio.valuer import Valuer
 from vajax.results.table import Table

@@ -1,58 +1,49 @@
 """The command that finds a reserve."""
 
+import dataclasses
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-import typer
 
 from vajax.checks.arguments import require_type
 from vajax.checks.errors import InputError
-from vajax.cli.common import (
-    AsJson,
-    JobFile,
-    finish,
-    options_under,
-    plain_messages,
-    progress_bar,
-    working,
-)
+from vajax.cli.common import finish, options_under, plain_messages
 from vajax.cli.display import console, show_preamble
 from vajax.cli.outputs import output_file
 from vajax.cli.reports import Report, assumed_on, contract_of, fitted
-from vajax.cli.subject import PoliciesFile, book_in
+from vajax.cli.subject import book_in
+from vajax.cli.terminal import working
 from vajax.contracts.annuities.annuity import Policy
 from vajax.io.books.sheets import write_csv
 from vajax.io.jobs.job import Job, read_job
 from vajax.io.scenarios.reader import read_scenarios
 from vajax.io.tables.text import naming
 from vajax.reserves import reserve as reserves
+from vajax.reserves.result import Reserve
 from vajax.results.files import whole_file
 from vajax.scenarios.generator import generate_scenarios
 from vajax.scenarios.sets import RISK_NEUTRAL, Scenarios
 from vajax.scenarios.valuing import market_like
 
-_NOT_STATUTORY = "This is not a statutory reserve: it has no hedge, asset portfolio or tax."
+_NOT_STATUTORY = (
+    "This is not a statutory reserve: it has no asset portfolio, tax or standard projection."
+)
 _NOT_REAL = "The scenarios are risk-neutral. For the real world, give [scenarios] premia or equity."
 
 
 def reserve(
-    path: JobFile,
-    on: Annotated[
-        Path | None,
-        typer.Option("--scenarios", metavar="FILE", help="A file or folder, not the job's own."),
-    ] = None,
-    policies: PoliciesFile = None,
-    level: Annotated[
-        float | None, typer.Option(metavar="X", help="The CTE's level, if not the job's or 0.7.")
-    ] = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write each row's share to this .csv file.")
-    ] = None,
-    as_json: AsJson = False,
+    path: Path,
+    on: Path | None,
+    policies: Path | None,
+    level: float | None,
+    out: Path | None,
+    checkpoint: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+    as_json: bool,
 ) -> None:
-    """Find the unhedged reserve of a job's policy, or of a book."""
     with plain_messages():
         job = read_job(path)
         book = policies or job.policy_file
@@ -64,9 +55,15 @@ def reserve(
                 )
             read = [] if on is None else [on, *on.glob("*")]
             out = output_file("--out", out, [*job.files, book, *read])
-        given, held, background = _inputs(job, on, book)
+        market, hedge, background = None, options.get("hedge"), dict[str, Any]()
+        if on is None or hedge is not None:
+            market, _, background = fitted(job)
+        if hedge is not None and hedge.market is None:
+            options["hedge"] = dataclasses.replace(hedge, market=market)
+        given, held = _inputs(job, market, on, book)
+        options |= {"checkpoint": checkpoint, "workers": workers, "scheduler": scheduler}
         passes = 1 + (out is not None)
-        with naming(path), progress_bar("Scenarios", passes * given.count) as advance:
+        with naming(path), working("Projecting the scenarios", passes * given.count) as advance:
             contract = contract_of(job) if held is None else held
             result = reserves.reserve(
                 contract, given, **options, by_policy=passes > 1, progress=advance
@@ -79,6 +76,8 @@ def reserve(
             x: float(getattr(result, x))
             for x in ("value", "stderr", "account", "cash_value", "level")
         }
+        for name in ("best_efforts", "adjusted") * (hedge is not None):
+            report[name], report[f"{name}_stderr"] = getattr(result, name)
     about = assumed_on(job, given, held)
     is_neutral = given.info.get("measure") == RISK_NEUTRAL
     notes = [
@@ -96,14 +95,12 @@ def reserve(
     finish(whole, as_json, lambda report: _show(report, result))
 
 
-def _inputs(job: Job, on: Path | None, book: Path | None) -> tuple[Scenarios, Any, Report]:
-    """The scenarios, any book, and what to report of a market that made them."""
+def _inputs(job: Job, market: Any, on: Path | None, book: Path | None) -> tuple[Scenarios, Any]:
+    """The scenarios, and any book."""
     if on is not None:
         with options_under("scenario_file"):
             given = read_scenarios(on, **job.settings["scenario_file"])
-        return given, book and book_in(job, book, market_like(given)), {}
-    with working():
-        market, _, background = fitted(job)
+        return given, book and book_in(job, book, market_like(given))
 
     def generated(years: int) -> Scenarios:
         options: Any = {"years": years} | job.settings["scenarios"]
@@ -114,10 +111,10 @@ def _inputs(job: Job, on: Path | None, book: Path | None) -> tuple[Scenarios, An
     if held is None:
         require_type("contract", contract_of(job), Policy, "a variable-annuity")
     left = reserves.years_to_run(job.contract if held is None else held.as_contract())
-    return generated(max(1, math.ceil(left - 1e-6))), held, background
+    return generated(max(1, math.ceil(left - 1e-6))), held
 
 
-def _show(report: Report, result: reserves.Reserve) -> None:
+def _show(report: Report, result: Reserve) -> None:
     console().print(f"{result}\n", soft_wrap=True)
     show_preamble(report)
     if report["file"]:

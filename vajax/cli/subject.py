@@ -7,7 +7,6 @@ from vajax.calibration.markets.fit import Calibration
 from vajax.calibration.smiles.local_vol import LocalVolFit
 from vajax.checks.errors import InputError
 from vajax.cli.assumed import assumed
-from vajax.cli.commands import PoliciesFile as PoliciesFile
 from vajax.cli.common import options_under
 from vajax.cli.reports import Report, fitted
 from vajax.cli.terminal import working

@@ -17,7 +17,7 @@ from vajax.numerics.noise import Noise
 
 
 class Step(NamedTuple):
-    """Arrays [2, paths], before and after. The index and the deflator start from 1, rates from 0."""
+    """Arrays [2, paths], before and after. Levels start from 1, and rate factors from 0."""
 
     index: Array  # type: ignore[assignment]
     discount: Array

@@ -1,4 +1,4 @@
-"""Running a valuer's chunks on Dask workers."""
+"""Running chunks of work on Dask workers."""
 
 import collections
 import concurrent.futures
@@ -20,7 +20,7 @@ import jax
 from vajax.checks.errors import InputError
 from vajax.kernels.origin import code_digest, jax_settings, using
 from vajax.kernels.threads import usable_cores
-from vajax.portfolio.valuer import Figures, Valuer
+from vajax.portfolio.checkpoints import Work
 from vajax.results.records import VERSION
 
 _LOOPBACK = "127.0.0.1"
@@ -51,8 +51,8 @@ def require_dask() -> None:
 
 
 def on_cluster(
-    valuer: Valuer, numbers: Sequence[int], workers: int | None, scheduler: str | None
-) -> Generator[Figures, None, None]:
+    work: Work, numbers: Sequence[int], workers: int | None, scheduler: str | None
+) -> Generator[Any, None, None]:
     """These chunks in order, from the scheduler's workers or else from local ones."""
     import cloudpickle
     from distributed import KilledWorker
@@ -64,7 +64,7 @@ def on_cluster(
             # A task's result, unlike scattered data, is made again if its workers die.
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
-                pickled = pickle.dumps((jax_settings(), cloudpickle.dumps(valuer)))
+                pickled = pickle.dumps((jax_settings(), cloudpickle.dumps(work)))
                 parcel = client.submit(_Parcel, _setup(), pickled, pure=False)
             yield from _in_order(client, parcel, iter(numbers))
         except KilledWorker:
@@ -88,7 +88,7 @@ def _setup() -> dict[str, Any]:
 
 
 class _Parcel:
-    """JAX's settings and a valuer, pickled. Dask copies it once to each worker.
+    """JAX's settings and the work, pickled. Dask copies it once to each worker.
 
     A worker unpickles this class, and `_chunk`, as its own vajax has them. Keep their arguments as
     they are, so that a worker of any release gets as far as comparing the setups.
@@ -96,12 +96,12 @@ class _Parcel:
 
     def __init__(self, setup: dict[str, Any], pickled: bytes) -> None:
         self._setup, self._pickled, self._lock = setup, pickled, threading.Lock()
-        self._contents: tuple[dict[str, Any], Valuer] | None = None
+        self._contents: tuple[dict[str, Any], Work] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Parcel, (self._setup, self._pickled)
 
-    def opened(self) -> tuple[dict[str, Any], Valuer]:
+    def opened(self) -> tuple[dict[str, Any], Work]:
         # Checked for each chunk, because workers can join at any time.
         here = _setup()
         for name, wanted in self._setup.items():
@@ -116,19 +116,19 @@ class _Parcel:
                 settings, pickled = pickle.loads(self._pickled)
                 # Without float64, even unpickling would round the market.
                 with using(settings):
-                    valuer = pickle.loads(pickled)
-                    valuer.scenarios  # noqa: B018
-                self._contents = settings, valuer
+                    work = pickle.loads(pickled)
+                    work.scenarios  # noqa: B018
+                self._contents = settings, work
             return self._contents
 
 
-def _chunk(parcel: _Parcel, number: int) -> Figures:
-    settings, valuer = parcel.opened()
+def _chunk(parcel: _Parcel, number: int) -> Any:
+    settings, work = parcel.opened()
     with using(settings):
-        return valuer.run(number)
+        return work.run(number)
 
 
-def _in_order(client: Any, parcel: Any, numbers: Iterator[int]) -> Iterator[Figures]:
+def _in_order(client: Any, parcel: Any, numbers: Iterator[int]) -> Iterator[Any]:
     """With a bounded queue, which follows the size of the cluster."""
     queue: collections.deque[Any] = collections.deque()
     last_seen = time.monotonic()

@@ -9,7 +9,6 @@ import numpy as np
 from vajax.checks.arguments import require_count
 from vajax.checks.notices import warn
 from vajax.contracts.annuities.many import Policies
-from vajax.models.simulation.paths import Paths
 from vajax.portfolio.folds import FOLDS, Folds
 from vajax.portfolio.slabs import (
     MOST_BYTES_KEPT,
@@ -20,10 +19,9 @@ from vajax.portfolio.slabs import (
     batch_size,
     size_of,
     weighted,
-    with_scenarios,
 )
 from vajax.scenarios.sets import Scenarios
-from vajax.scenarios.valuing import other_reading, path_blocks, warn_of_contract
+from vajax.scenarios.valuing import evened, other_reading, path_blocks, warn_of_contract
 
 
 class Given:
@@ -57,23 +55,7 @@ class Given:
             yield weighted(slab, self.folds, number)
 
     def _slabs(self) -> Iterator[Slab]:
-        """Blocks of any width, cut anew. The last slab is filled up with repeats."""
-        size, left, waiting = FOLDS * self.folds.run, self.count, None
-        for paths, market, used in path_blocks(*self._given):
-            paths = _columns(paths, np.arange(used))
-            if waiting is not None:
-                paths = jax.tree.map(_joined, waiting, paths)
-            while left and (count := paths.index.shape[1]) >= min(size, left):
-                made = Made(_columns(paths, np.arange(size) % count), None, None)
-                series, _ = arranged(made, None, market, self._funds, self.folds.run)
-                yield Slab(market, series)
-                paths, left = _columns(paths, np.arange(size, count)), max(0, left - size)
-            waiting = paths
-
-
-def _columns(paths: Paths, places: np.ndarray) -> Paths:
-    return with_scenarios(lambda x: np.asarray(x)[..., places], paths)
-
-
-def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return first if first.ndim == 1 else np.concatenate([first, second], axis=-1)
+        for block in evened(path_blocks(*self._given), self.count, FOLDS * self.folds.run):
+            made = Made(block.paths, None, None)
+            series, _ = arranged(made, None, block.market, self._funds, self.folds.run)
+            yield Slab(block.market, series)

@@ -2,10 +2,8 @@
 
 import dataclasses
 import functools
-import hashlib
 import itertools
-import json
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,17 +15,16 @@ from vajax.contracts.funds.allocation import Allocation
 from vajax.contracts.period import date_tolerance
 from vajax.engines.monte_carlo import MonteCarlo
 from vajax.kernels.tracing import replace
-from vajax.kernels.user_code import user_code
 from vajax.models.market import Market
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.book import Book
+from vajax.portfolio.checkpoints import fingerprint_of
 from vajax.portfolio.given import Given
 from vajax.portfolio.kernel import Folded, task
 from vajax.portfolio.product_book import ProductBook
 from vajax.portfolio.simulated import Simulated
 from vajax.portfolio.slabs import Series, SharedFunds, Slab
 from vajax.portfolio.sweep import Product
-from vajax.results.records import described
 from vajax.scenarios.sets import Scenarios
 
 BLOCK, BLOCKS_IN_CHUNK = 32, 8
@@ -84,6 +81,8 @@ class Valuer:
     #: Once a tolerance has set the engine: that tolerance, and the error that the steps leave.
     allowed: tuple[float, float] | None = None
 
+    figures: ClassVar[Any] = Figures
+
     def __getstate__(self) -> dict[str, Any]:
         # Scenarios are quicker to make again than to send.
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -108,19 +107,14 @@ class Valuer:
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        """Changes with any input that could change a figure, the user's own code included."""
         engine, groups = self.engine, sorted(self.policies.groups.items())
-        arrays, rest = eqx.partition((self.market, [x for _, x in groups]), eqx.is_array)
         seed = np.asarray(jax.random.key_data(engine.key)).tolist()
         settings = [engine.paths, engine.steps_per_year, is_unstated(engine.steps_per_year), seed]
         settings += [engine.control_variates, engine.sobol, self.greeks, self.sensitivities]
         settings += [self.given and self.scenarios.digest]
         labels = [getattr(self.products, x).tolist() for x in ("id", "row", "product", "group")]
-        code = user_code((self.market, self.policies)).digest
-        digest = hashlib.sha256(json.dumps([described(rest), code, settings, labels]).encode())
-        for array in map(np.asarray, jax.tree.leaves(arrays)):
-            digest.update(f"{array.shape}".encode() + array.tobytes())
-        return digest.hexdigest()
+        inputs = self.market, [x for _, x in groups]
+        return fingerprint_of(inputs, (self.market, self.policies), settings, labels)
 
     @functools.cached_property
     def scenarios(self) -> Simulated | Given:

@@ -1,11 +1,13 @@
 """`reserve`: the mean of the largest starting assets that the scenarios call for."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from jax import Array
 
 from vajax.checks.arguments import as_count, as_static_float, require_count, require_type
 from vajax.checks.errors import InputError
+from vajax.checks.fields import recheck
 from vajax.checks.guards import guarded
 from vajax.checks.keys import checked_seed
 from vajax.checks.notices import warn
@@ -20,16 +23,21 @@ from vajax.checks.refusals import Refusal, once_differentiable, refusing
 from vajax.contracts.annuities.annuity import Policy
 from vajax.contracts.annuities.many import Holding, Policies, policies_in
 from vajax.contracts.contract import Contract
+from vajax.hedging.limits import require_followed
 from vajax.kernels.discontinuity import takes_step
 from vajax.kernels.tracing import frozen, is_eager, known
 from vajax.portfolio.assumptions import Assumptions
 from vajax.portfolio.book import Book
+from vajax.portfolio.checkpoints import Checkpoints
+from vajax.portfolio.places import Place
 from vajax.portfolio.product_book import ProductBook
 from vajax.reserves.books import with_assumptions
-from vajax.reserves.needs import Needs, by_row, needs
-from vajax.results.figures import Panel, Result, figures_panel
+from vajax.reserves.hedge import Hedge, doubts
+from vajax.reserves.needs import by_row, needs
+from vajax.reserves.reserver import Greatest, Reserver
+from vajax.reserves.result import Reserve, blend
 from vajax.results.table import Table
-from vajax.results.tails import Estimate, require_tail, standard_error, tail_expectation
+from vajax.results.tails import require_tail, standard_error
 from vajax.scenarios import valuing
 from vajax.scenarios.sets import RISK_NEUTRAL, Scenarios
 from vajax.scenarios.valuing import PathBlock
@@ -44,40 +52,9 @@ _HAS_STEP = (
 )
 
 
-class Reserve(Result):
-    """A reserve in money, the separate account included, and its standard error.
-
-    `by_scenario` has each scenario's own reserve, which is at least today's `cash_value`. If asked
-    for, `by_policy` has each row's `cash_value`, its `contribution` and its share, `reserve`.
-    """
-
-    value: Array
-    stderr: Array
-    by_scenario: Array
-    account: Array
-    cash_value: Array
-    by_policy: Table | None
-    level: float = eqx.field(static=True)
-    _basis: str = eqx.field(static=True)
-    _group_size: int = eqx.field(static=True)
-
-    def cte(self, level: float) -> Estimate:
-        """The reserve at another level, such as 0.98 for capital, from the same scenarios."""
-        if (values := known(self.by_scenario)) is None or not is_eager(self):
-            raise InputError("Reserve.cte works on known values: give the level to `reserve`.")
-        return tail_expectation(values, level, self._group_size)
-
-    def panels(self) -> list[Panel]:
-        figures = {
-            "reserve": (self.value, self.stderr),
-            "account": (self.account, 0.0),
-            "cash value": (self.cash_value, 0.0),
-            "reserve less cash value": (self.value - self.cash_value, self.stderr),
-        }
-        return [figures_panel(f"Unhedged CTE {100 * self.level:g}% of {self._basis}", figures)]
-
-
-def reserve_options(*, level: float = 0.7, years: int | None = None, seed: int = 0) -> None:
+def reserve_options(
+    *, level: float = 0.7, years: int | None = None, seed: int = 0, hedge: Hedge | None = None
+) -> None:
     """The keys of a job's [reserve]."""
 
 
@@ -86,90 +63,82 @@ def reserve(
     scenarios: Scenarios,
     level: float = 0.7,
     *,
+    hedge: Hedge | None = None,
     assumptions: Assumptions | None = None,
     years: int | None = None,
     by_policy: bool = False,
     seed: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
     progress: Callable[[int], Any] | None = None,
 ) -> Reserve:
-    """The mean of the largest share 1 − `level` of the scenarios' reserves, with no hedge.
+    """The mean of the largest share 1 − `level` of the scenarios' reserves.
 
     A scenario's reserve is the least starting assets that leave no deficiency at any year end, for
     all the policies together, and at least their cash value. Assets outside the separate account
-    earn and borrow at the scenario's short rate. Mortality is as expected. It is differentiable in
-    the contract's numbers, and is not a statutory reserve.
+    earn and borrow at the scenario's short rate. Mortality is as expected. It is not a statutory
+    reserve. A `hedge` adds its gains to the assets, and needs monthly scenarios. Without one, the
+    reserve is differentiable in the contract's numbers.
 
     `years` ends the projection early, and leaves out all that follows. `by_policy` allocates a
     book's reserve to its rows, in a second pass. `assumptions` and `seed` are as in `losses`.
+    `checkpoint`, `workers` and `scheduler` are as in `value_portfolio`, for the first pass.
     `progress` is called with each number of scenarios done, in each pass.
     """
     require_type("scenarios", scenarios, Scenarios, "generate_scenarios(market, premia=...)")
     require_type("by_policy", by_policy, bool, "True")
+    require_type("hedge", hedge, Hedge | None, 'Hedge(market, "delta-rho")')
+    require_type("checkpoint", checkpoint, str | os.PathLike | None, '"checkpoints"')
     require_tail(level := as_static_float(level), scenarios.count)
     book, whole = _policies(contract, scenarios, assumptions, by_policy)
-    is_traced = not is_eager(whole)
-    if by_policy and is_traced:
-        raise InputError("by_policy works on known values: omit it under jit, vmap and grad.")
+    place, is_traced = Place(None, workers, scheduler), not is_eager((whole, hedge))
+    options = {"hedge": hedge, "checkpoint": checkpoint, "by_policy": by_policy or None}
+    for name, given in (options | vars(place)).items():
+        if is_traced and given is not None:
+            raise InputError(f"{name} works on known values: omit it under jit, vmap and grad.")
+    if hedge is not None and not isinstance(whole, Policies):
+        require_followed(whole.annuity)
+        whole = Policies.of_one(whole)
     horizon, is_cut = _horizon(whole, scenarios, as_count(years))
-    valued, padding = valuing.in_shared_shape(whole, False)
-    key = jax.random.key(checked_seed("seed", seed))
+    smooth = once_differentiable(whole, _NO_SECOND) if is_traced else whole
+    work = Reserver(smooth, scenarios, horizon, is_cut, checked_seed("seed", seed), hedge)
+    first = work.block(0)
+    if hedge is not None:
+        recheck(hedge)
+        warn(*doubts(hedge, work.hedger, scenarios, first, horizon))
+    saved = None if checkpoint is None else Checkpoints(Path(checkpoint).expanduser(), work)
+    done = (
+        (work.run(n) for n in range(len(work.chunks))) if is_traced else place.finished(work, saved)
+    )
+    with contextlib.closing(done):
+        found = work.greatest(done, progress)
 
-    def blocks() -> Iterable[PathBlock]:
-        for block in valuing.path_blocks(
-            whole, scenarios, key, padding, horizon if is_cut else None
-        ):
-            yield block
-            if progress is not None:
-                progress(block.used)
-
-    found = _Greatest.of(once_differentiable(valued, _NO_SECOND), blocks(), horizon)
-    values = jnp.maximum(found.need, found.cash_value)
+    unhedged, values = (jnp.maximum(x, found.cash_value) for x in (found.need, found.hedged))
     if (figures := known(values)) is not None and not np.isfinite(figures).all():
         scenario = 1 + int(np.argmin(np.isfinite(figures)))
         raise InputError(f"The reserve in scenario {scenario} is not finite: check the contract.")
-    weights, error = _tail(frozen(values), level, scenarios.group_size)
-    value, shares = found.cash_value + weights @ (values - found.cash_value), None
+    weights, error = _tail(frozen(unhedged), level, scenarios.group_size)
+    value = found.cash_value + weights @ (unhedged - found.cash_value)
+    _warn(whole, work, first, found, value, error)
+    without = shares = None
+    if hedge is not None:
+        without = unhedged, hedge.error_factor
+        value, error = map(jnp.asarray, blend(values, *without, level, scenarios.group_size))
     if book is not None and by_policy:
-        shares = _allocated(book, blocks(), found, np.asarray(weights), horizon)
-    _warn(whole, valued, scenarios, found, value, error)
+        shares = _allocated(book, work, found, np.asarray(weights), float(value), progress)
+    if saved is not None:
+        saved.mark_finished()
     measure = " risk-neutral" * (scenarios.info.get("measure") == RISK_NEUTRAL)
     basis = f"{scenarios.count:,}{measure} scenarios" + f", cut off at {horizon} years" * is_cut
-    numbers = value, error, values, found.account, found.cash_value
-    result = Reserve(*numbers, shares, level, basis, scenarios.group_size)
+    numbers = value, error, values, jnp.asarray(found.account), jnp.asarray(found.cash_value)
+    result = Reserve(*numbers, shares, level, basis, scenarios.group_size, without)
     if not is_traced:
         return result
     refusals = {"stderr": Refusal(_NO_ERROR_SLOPE, whole)}
     if (reason := _why_not_differentiable(whole)) is not None:
         refusals |= dict.fromkeys(("value", "by_scenario"), Refusal(reason, whole))
     return refusing(guarded(result, whole), refusals)
-
-
-class _Greatest(NamedTuple):
-    """By scenario, the greatest need and the position of its year."""
-
-    need: Array
-    year: Array
-    account: Array
-    cash_value: Array
-    first: PathBlock
-    horizon: int
-
-    @classmethod
-    def of(cls, contract: Contract, blocks: Iterable[PathBlock], horizon: int) -> "_Greatest":
-        peaks, first = [], None
-        for block in blocks:
-            found: Needs = needs(contract, block.paths, block.market, _rounded(horizon))
-            by_year = found.by_year[:horizon, : block.used]
-            # Waiting keeps the reading of blocks from running far ahead of their projection.
-            peaks.append(jax.block_until_ready((by_year.max(axis=0), by_year.argmax(axis=0))))
-            first = first or (found.account, found.cash_value, block)
-        need, year = map(jnp.concatenate, zip(*peaks, strict=True))
-        return cls(need, year, *first, horizon)  # type: ignore[misc, call-arg]
-
-
-def _rounded(years: int) -> int:
-    """Up, so that nearby terms share compiled code."""
-    return 2 ** (years - 1).bit_length()
 
 
 def _policies(
@@ -226,27 +195,36 @@ def _tail(values: Array, level: float, group_size: int) -> tuple[Array, Array]:
 
 
 def _allocated(
-    book: ProductBook, blocks: Iterable[PathBlock], found: _Greatest, tail: np.ndarray, horizon: int
+    book: ProductBook,
+    work: Reserver,
+    found: Greatest,
+    tail: np.ndarray,
+    value: float,
+    progress: Any,
 ) -> Table:
-    """Each row's cash value, and a share of the rest by what it adds in the tail's worst years."""
+    """Each row's cash value, and a share of the rest by what it adds in the unhedged tail."""
     policies, years = book.as_contract(), np.asarray(found.year)
     tail = tail * np.asarray(found.need > found.cash_value)
     (cash, added), seen = np.zeros((2, len(book))), 0
-    for paths, market, used in blocks:
-        weights = np.zeros((_rounded(horizon), paths.index.shape[1]))
+    for paths, market, used in work.blocks():
+        weights = np.zeros((work.room, paths.index.shape[1]))
         weights[years[seen : seen + used], np.arange(used)] = tail[seen : seen + used]
         for name, (own_cash, own_added) in by_row(policies, paths, market, weights).items():
             cash[book.group == name] = own_cash
             added[book.group == name] += own_added
         seen += used
-    columns = {"cash_value": cash, "contribution": added, "reserve": cash + shared_out(added)}
+        if progress is not None:
+            progress(used)
+    # A hedge can make a reserve where no policy needed one.
+    excess = shared_out(value - cash.sum(), added if (added > 0).any() else cash)
+    columns = {"cash_value": cash, "contribution": added, "reserve": cash + excess}
     return Table.of(columns, [str(name) for name in book.id])
 
 
-def shared_out(contributions: np.ndarray) -> np.ndarray:
-    """Their sum, in proportion to those that are positive."""
+def shared_out(amount: float, contributions: np.ndarray) -> np.ndarray:
+    """In proportion to those that are positive."""
     positive = np.maximum(contributions, 0)
-    return positive * max(contributions.sum(), 0) / (positive.sum() or 1)
+    return positive * max(amount, 0) / (positive.sum() or 1)
 
 
 def _why_not_differentiable(contract: Contract) -> str | None:
@@ -259,20 +237,20 @@ def _why_not_differentiable(contract: Contract) -> str | None:
 
 
 def _warn(
-    whole: Contract,
-    valued: Contract,
-    scenarios: Scenarios,
-    found: _Greatest,
-    value: Any,
-    error: Any,
+    whole: Contract, work: Reserver, first: PathBlock, found: Greatest, value: Any, error: Any
 ) -> None:
-    (paths, market, used), years = found.first, _rounded(found.horizon)
+    (paths, market, used), valued, years, scenarios = (
+        first,
+        work.shaped[0],
+        work.room,
+        work.scenarios,
+    )
     valuing.warn_of_contract(whole, market)
     if not is_eager(whole):
         warn(*missed_jumps(whole, valuing.market_like(scenarios)))
         if takes_step(lambda: needs(valued, paths, market, years)):
             warn(_HAS_STEP)
     elif known(value) is not None and (other := valuing.other_reading(whole, market)) is not None:
-        moved = needs(valued, paths, other, years).by_year[: found.horizon, :used].max(axis=0)
+        moved = needs(valued, paths, other, years).by_year[: work.years, :used].max(axis=0)
         doubt = float((moved - found.need[:used]).mean())
         valuing.warn_of_curve(scenarios, doubt, float(error), float(value - found.cash_value))

@@ -40,9 +40,14 @@ def value_at_risk(losses: np.ndarray, level: float, group_size: int) -> Estimate
 
 def tail_expectation(losses: np.ndarray, level: float, group_size: int) -> Estimate:
     """The mean of the worst share 1 − `level` of the losses."""
-    quantile = _quantile(losses, level)
-    draws = quantile + np.maximum(losses - quantile, 0) / (1 - level)
+    draws = tail_draws(losses, level)
     return Estimate(float(draws.mean()), float(standard_error(draws, group_size)))
+
+
+def tail_draws(losses: np.ndarray, level: float) -> np.ndarray:
+    """Numbers whose mean and standard error are those of the `tail_expectation`."""
+    quantile = _quantile(losses, level)
+    return quantile + np.maximum(losses - quantile, 0) / (1 - level)
 
 
 def require_tail(level: float, count: int) -> None:

@@ -142,11 +142,13 @@ def path_blocks(
     key: Array | None = None,
     padding: int = 0,
     until: float | None = None,
+    with_variance: bool = False,
 ) -> Iterator[PathBlock]:
     """The scenarios on the contract's dates, which for a book are monthly, a block at a time.
 
     All blocks have one shape. `padding` more dates repeat the last. `key` draws tracking errors.
-    After `until` years the market stands still, for a caller that reads nothing later.
+    After `until` years the market stands still, for a caller that reads nothing later. Any
+    variance becomes the paths' `volatility_state`, if it is wanted.
     """
     dates = _dates(contract)
     with jax.ensure_compile_time_eval():
@@ -166,7 +168,8 @@ def path_blocks(
             "the price: give the market or read_scenarios a dividend_yield, to take them out."
         )
     key, width, seen = jax.random.key(0) if key is None else key, 0, 0
-    for block in scenarios.blocks(["index", "deflator", *others, *market.names]):
+    variance = ["variance"] * (with_variance and "variance" in scenarios.names)
+    for block in scenarios.blocks(["index", "deflator", *others, *variance, *market.names]):
         used = block["index"].shape[1]
         # A short last block is padded, so that it needs no compilation of its own.
         width = max(width, used)
@@ -176,12 +179,33 @@ def path_blocks(
             dates,  # type: ignore[arg-type]
             own["index"],
             own["deflator"] / own["deflator"][0],
+            own.get("variance", ()),
             rate_factors=tuple(own[name] for name in market.names),
             others=np.stack([own[x] for x in others], 1) if others else None,  # type: ignore[arg-type]
             fund_noise=_normals(key, numbers, (len(dates), drivers)) if drivers else None,
         )
         yield PathBlock(paths, replace(market, spot=np.asarray(own["index"][0, 0])), used)
         seen += used
+
+
+def evened(blocks: Iterator[PathBlock], count: int, width: int) -> Iterator[PathBlock]:
+    """`count` scenarios cut anew. The last block is filled up with repeats."""
+
+    def columns(paths: Paths, places: np.ndarray) -> Paths:
+        return jax.tree.map(lambda x: x if x.ndim == 1 else x[..., places], paths)
+
+    def joined(first: Any, second: Any) -> Any:
+        library = np if isinstance(first, np.ndarray) else jnp
+        return first if first.ndim == 1 else library.concatenate([first, second], axis=-1)
+
+    waiting = None
+    for paths, market, used in blocks:
+        paths = columns(paths, np.arange(used))
+        paths = paths if waiting is None else jax.tree.map(joined, waiting, paths)
+        while count and (held := paths.index.shape[1]) >= min(width, count):
+            yield PathBlock(columns(paths, np.arange(width) % held), market, min(width, count))
+            paths, count = columns(paths, np.arange(width, held)), max(0, count - width)
+        waiting = paths
 
 
 def _other_indices(contract: Contract, scenarios: Scenarios) -> tuple[str, ...]:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -165,6 +166,20 @@ class Bonus(_Wrapper):
         state = self.adjusted(state, lambda own: own + earns * bonus * state.principal)
         moved = (jnp.where(is_due, *pair) for pair in zip(later, state.restarted, strict=True))
         return state._replace(restarted=tuple(moved))
+
+
+def bonus_to_come(base: BenefitBase, state: PyTree, duration: Any, since: Any, until: Any) -> Any:
+    """What any `Bonus` in a base adds between two policy times, with no step-up or withdrawal."""
+    bonuses = [own for own in base.components if isinstance(own, Bonus)]
+    nodes = jax.tree.leaves(state, is_leaf=lambda x: isinstance(x, _Earned))
+    years, total = whole_years(since), 0.0
+    for bonus, own in zip(bonuses, (x for x in nodes if isinstance(x, _Earned)), strict=False):
+        last = bonus.years if bonus.years_left is None else whole_years(duration) + bonus.years_left
+        count = floored(jnp.minimum(last, whole_years(until)) - years, 0)
+        for year, covered in enumerate(own.restarted, 1):
+            count += covered * ((years + year > last) & (years + year <= whole_years(until)))
+        total += bonus.rate * own.principal * count
+    return total
 
 
 class _Cuts(NamedTuple):

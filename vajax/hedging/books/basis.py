@@ -14,6 +14,7 @@ from jax import Array
 from vajax.contracts.annuities.annuity import VariableAnnuity
 from vajax.contracts.annuities.flows import State
 from vajax.contracts.period import whole_years
+from vajax.contracts.riders.base_rules import bonus_to_come
 from vajax.contracts.riders.income import GMIB
 from vajax.contracts.riders.lifetime import GLWB
 from vajax.contracts.riders.rider import is_main
@@ -72,6 +73,7 @@ def horizons(policy: VariableAnnuity, market: Market, time: Array) -> tuple[Hori
 class Setting(NamedTuple):
     """What the basis needs besides the policy's state."""
 
+    time: Array
     horizons: tuple[Horizon, Horizon]
     rate: Array
     #: The fund's beta to the market's own index.
@@ -91,10 +93,11 @@ def basis(
     """[functions, paths], in single precision. The account has grown by `growth` since its date."""
     size = size_of(policy, state, growth)
     account, base = (single(x / size) for x in (state.account * growth, _main_base(policy, state)))
-    (claims, anniversary), rate, beta = jax.tree.map(single, setting)
+    (claims, anniversary), rate, beta = jax.tree.map(single, setting[1:])
+    to_come = single(_bonus_to_come(policy, state, setting.time) / size)
     level = single(level)
 
-    def put_shapes(horizon: Horizon) -> tuple[Array, list[Array]]:
+    def put_shapes(horizon: Horizon, base: Array) -> tuple[Array, list[Array]]:
         strike = base * horizon.worth * jnp.exp(-horizon.duration * rate) + 1e-9
         own = beta**2 * (horizon.by_level * level**2 + horizon.by_model)
         deviation = jnp.sqrt(own + horizon.by_rates + 1e-5)
@@ -104,9 +107,9 @@ def basis(
         bumps = bump, bump * distance, bump * distance**2 / 2
         return strike, [*(x * normal_cdf(-distance - y) for x, y in legs), *bumps]
 
-    strike, shapes = put_shapes(claims)
+    strike, shapes = put_shapes(claims, base + to_come)
     if any(rider.base.step_ups_per_year for rider in policy.riders):
-        strike, shapes = base, shapes + put_shapes(anniversary)[1]
+        strike, shapes = base + to_come, shapes + put_shapes(anniversary, base)[1][:4]
     x = (account - strike) / (account + strike + 1e-9)
     vol, rate = (beta * level - _USUAL_LEVEL) / _LEVEL_UNIT, rate / _USUAL_RATE
     vol, rate = _held_back(vol), _held_back(rate)
@@ -143,6 +146,15 @@ def _other_amounts(policy: VariableAnnuity, state: State) -> list[Array]:
     amounts = [rider.value(own) for rider, own in pairs] if len(pairs) > 1 else []
     amounts += _drawn(policy, state)
     return amounts + [policy.premium] * (policy.recurring_premium is not None)
+
+
+def _bonus_to_come(policy: VariableAnnuity, state: State, time: Array) -> Array:
+    drawn = policy.withdrawal_rider
+    until = policy.term if drawn is None else drawn.deferral
+    pairs = zip(policy.riders, state.riders, strict=True)
+    span = policy.duration, policy.duration + time, until
+    mains = (pair for pair in pairs if is_main(pair[0], policy.riders))
+    return sum((bonus_to_come(rider.base, own, *span) for rider, own in mains), jnp.zeros(()))
 
 
 def _drawn(policy: VariableAnnuity, state: State) -> list[Array]:

@@ -28,7 +28,9 @@ from vajax.numerics.arrays import at, put, row
 from vajax.numerics.elementary import TINY, floored, single
 
 #: For each path: the pull of the splines toward a line, and of a fit toward the next month's.
-KNOBS = [1e-5, 1e-4, 1e-3, 1.0, 1.0]
+_SMOOTHING, _STEADYING = 3e-5, 3e-4
+#: The pull of the traded fit toward zero, so that its noise cannot feed on itself.
+_CAUTION = 3e-3
 #: The columns of a fit. Delta is in the log account, and vega in the outlook's level.
 _VALUE, _DELTA, _VEGA, _RHOS = 0, 1, 2, slice(3, None)
 
@@ -41,7 +43,6 @@ class Product(eqx.Module):
     buckets: Buckets
     #: No row has more ticks.
     room: int = eqx.field(static=True)
-    knobs: Any = eqx.field(default_factory=lambda: np.array(KNOBS))
 
 
 class _Functions(NamedTuple):
@@ -74,8 +75,10 @@ class _Row(NamedTuple):
         return cls(walker, outlook, calendar.months, ticks, count, ahead, betas)
 
     def basis(self, number: Array, beta: Array) -> Callable[[State, Array, Array], Array]:
-        rate = row(self.outlook.rate, row(self.ticks.start, number))
-        setting = Setting(at(self.horizons, number), rate, beta)
+        month = row(self.ticks.start, number)
+        setting = Setting(
+            month / 12, at(self.horizons, number), row(self.outlook.rate, month), beta
+        )
         return lambda *given: basis(self.walker.policy, setting, *given)
 
     def functions(self, number: Array, beta: Array, state: State, growth: Array) -> "_Functions":
@@ -183,12 +186,12 @@ def fit(
         (labels, (later, hedge), fits, asked), number = loop, own.count - 1 - done
         tick, record = at(own.ticks, number), at(history, number)
         labels = _before_events(walker, tick, record, labels)
-        hedge = jnp.where(month < 0, hedge * product.knobs[3], row(given, number))
+        hedge = jnp.where(month < 0, hedge, row(given, number))
         functions = own.functions(number, record.beta, record.state, record.before)
         labels = _before_month(own, sample, number, record, functions, hedge, labels)
         figures = jnp.vstack([labels.value, labels.delta, labels.vega, labels.rho])
         figures /= row(moments.discount, tick.start)
-        fitted = _regressed(functions, figures, later, product.knobs)
+        fitted = _regressed(functions, figures, later)
         asked = jnp.where((tick.start == month) & (tick.end > month), figures, asked)
         return labels, fitted, put(fits, fitted[0], number), asked
 
@@ -258,26 +261,28 @@ def _less(slope: Array, other: Array) -> Array:
     return slope if slope.dtype == jax.dtypes.float0 else slope - other
 
 
-def _regressed(functions: _Functions, figures: Array, later: Array, knobs: Any) -> Any:
-    """Each column alone; but the value's with delta as its slope (Huge and Savine, 2020)."""
+def _regressed(functions: _Functions, figures: Array, later: Array) -> tuple[Array, Array]:
+    """The fit, and a more cautious one to trade.
+
+    Each column is fitted alone, but the value's with delta as its slope (Huge and Savine, 2020).
+    """
     (count, paths), is_live = functions.values.shape, functions.stake > TINY**0.5
     targets = figures / jnp.where(is_live, functions.stake, 1) * is_live
-    _SMOOTHING, steadying, ridge, _, _SLOPES = knobs
-    penalty = _SMOOTHING * roughness(count) + steadying * np.eye(count)
+    penalty = _SMOOTHING * roughness(count) + _STEADYING * np.eye(count)
 
     def sums(rows: Array, targets: Array) -> tuple[Array, Array]:
         rows = rows.astype(figures.dtype) * is_live
         return rows @ rows.T / paths, rows @ targets.T / paths
 
     products, moments = sums(functions.values, targets)
-    alone = jnp.linalg.solve(products + penalty, moments + steadying * later)
-    # Each kind of figure counts inversely to what its own fit leaves unexplained.
+    alone = jnp.linalg.solve(products + penalty, moments + _STEADYING * later)
+    # Values and slopes count inversely to what their own fits leave unexplained.
     left = (targets**2).mean(axis=1) - ((2 * moments - products @ alone) * alone).sum(axis=0)
-    weight = jnp.clip(_SLOPES * left[_VALUE] / floored(left[_DELTA], 1e-12), 1e-4, 1)
+    weight = jnp.clip(2 * left[_VALUE] / floored(left[_DELTA], 1e-12), 1e-4, 1)
     slope_products, slope_moments = sums(functions.slopes, targets[_DELTA])
-    wanted = moments[:, _VALUE] + weight * slope_moments + steadying * later[:, _VALUE]
+    wanted = moments[:, _VALUE] + weight * slope_moments + _STEADYING * later[:, _VALUE]
     together = jnp.linalg.solve(products + weight * slope_products + penalty, wanted)
-    hedge = jnp.linalg.solve(products + ridge * (np.eye(count) + roughness(count)), moments)
+    hedge = jnp.linalg.solve(products + _CAUTION * (np.eye(count) + roughness(count)), moments)
     return alone.at[:, _VALUE].set(together), hedge
 
 

@@ -181,8 +181,8 @@ def reads_indices(policies: Policies) -> bool:
 def months_apart(rebalances_per_year: int) -> int:
     if 12 % rebalances_per_year:
         raise InputError(
-            f"rebalances_per_year = {rebalances_per_year} is not valid where the market is monthly, "
-            "as it is for books and reserves: give 1, 2, 3, 4, 6 or 12."
+            f"rebalances_per_year = {rebalances_per_year} is not valid on the monthly market of "
+            "a book or a reserve: give 1, 2, 3, 4, 6 or 12."
         )
     return 12 // rebalances_per_year
 

@@ -93,7 +93,7 @@ def training(market: Market, months: int, count: int, fund_drivers: int, key: Ar
 def branching(
     market: Market, outer: Outlook, month: int, path: int, count: int, key: Array
 ) -> Sample:
-    """Paths that follow one of the `outer` ones up to a month, and the hedger's model from there."""
+    """Paths that follow an `outer` one up to a month, and the hedger's model from there."""
     moments, ones = outer.world.moments, jnp.ones(count)
     past = jax.tree.map(lambda x: x if x.ndim == 1 else x[..., path, None], moments)
     past = past._replace(factors=_hedgers_factors(market, outer.world.curves, past))

@@ -125,7 +125,7 @@ class Walker(NamedTuple):
     def advance(
         self, tick: Tick, state: State, growth: Array, bumps: Array
     ) -> tuple[tuple[State, Array], Array]:
-        """After the period: the state, and its flows' present value; and that of its opening ones."""
+        """The state after the period and its flows' present value; and its opening flows'."""
         policy, paths = self.policy, self.paths((tick.opened, tick.end), bumps)
         periods = jax.tree.map(lambda x: x[None], tick.period)
         inputs = Inputs.of(policy, paths, self.market, periods, growth[None])
