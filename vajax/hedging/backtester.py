@@ -14,7 +14,6 @@ from vajax.checks.arguments import (
 from vajax.checks.errors import InputError
 from vajax.checks.fields import recheck
 from vajax.checks.keys import checked_seed
-from vajax.checks.notices import warn
 from vajax.checks.refusals import require_known
 from vajax.contracts.annuities.annuity import Policy, VariableAnnuity
 from vajax.contracts.annuities.many import Holding, Policies, as_contract
@@ -23,7 +22,7 @@ from vajax.hedging.books import study
 from vajax.hedging.following import Terms
 from vajax.hedging.history import MarketHistory
 from vajax.hedging.instruments import Costs, Instruments
-from vajax.hedging.limits import doubts_of_regression, require_followed, require_hedger
+from vajax.hedging.limits import require_followed, require_hedger
 from vajax.hedging.puts import Puts
 from vajax.hedging.results import Backtest
 from vajax.hedging.trading import STRATEGIES, Options, Strategy, Tape
@@ -86,8 +85,6 @@ def backtest(
         found = one_policy.followed(subject, terms)
     else:
         found = study.followed(Policies.of_one(subject), terms)
-    if found.method == "regression":
-        warn(*doubts_of_regression(market))
     puts, longest = None, max(found.term, instruments.option_term)
     if needs_options:
         own = found.puts or Puts.of(found.market, found.models, longest)

@@ -153,16 +153,17 @@ def quotes(
         rho = -jnp.einsum("bik,ikp->bip", buckets.durations(now.time, payment_dates), present)
         paid = jnp.where(jnp.abs(left) <= 10 * date_tolerance(), payments, 0).sum(axis=1)
         rates = RatePrices(present.sum(axis=1), paid[:, None], rho)
-        option, *rest = Exposure(*[zero] * 5), zero, zero
+        option, last_option, fresh_vega = Exposure(*[zero] * 5), zero, zero
         if puts is not None:
-            option, *rest = _options(market, world, puts, now, strikes, expiry)
+            option, last_option, fresh_vega = _options(market, world, puts, now, strikes, expiry)
         spans = buckets.durations(now.time, expiry[:1])
         is_main = (np.arange(len(now.levels)) == 0)[:, None]
         option = option._replace(
             delta=option.delta * is_main, rho=option.rho * spans / floored(spans.sum(), 1e-12)
         )
         equity = jax.tree.map(lambda leaf: leaf[now.fit], models)
-        return InstrumentPrices(rates, option, *rest, *_betas(market, equity, now, length), move)
+        betas = _betas(market, equity, now, length)
+        return InstrumentPrices(rates, option, last_option, fresh_vega, *betas, move)
 
     strikes, earlier = (
         lax.map(forward, moments)[bought],

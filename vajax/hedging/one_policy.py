@@ -12,6 +12,7 @@ from vajax.checks.arguments import (
     require_count,
 )
 from vajax.checks.errors import InputError
+from vajax.checks.notices import warn
 from vajax.contracts.annuities.annuity import VariableAnnuity
 from vajax.contracts.annuities.projection import as_of_spot
 from vajax.contracts.contract import step_count
@@ -24,6 +25,7 @@ from vajax.hedging.features import ANNUITY_REACH
 from vajax.hedging.following import Followed, Terms
 from vajax.hedging.history import MarketHistory
 from vajax.hedging.instruments import Instruments
+from vajax.hedging.limits import doubts_of_regression
 from vajax.hedging.nested import Nested
 from vajax.hedging.puts import Puts
 from vajax.hedging.world import simulated_world
@@ -49,7 +51,7 @@ def can_follow(policy: VariableAnnuity, instruments: Instruments) -> bool:
 
 
 def followed(policy: VariableAnnuity, terms: Terms) -> Followed:
-    market, world = (x and replace(x, indices=None) for x in (terms.market, terms.world))
+    market, world = (replace(x, indices=None) for x in (terms.market, terms.world or terms.market))
     history, term = terms.history, float(policy.dates[-1])
     horizon = terms.horizon_within(term)
     end = term + ANNUITY_REACH * (converts(policy) is not None)
@@ -65,7 +67,7 @@ def followed(policy: VariableAnnuity, terms: Terms) -> Followed:
     world_key, inner_key = jax.random.split(jax.random.key(terms.seed))
     if history is None:
         given = terms.premia, times, stride, terms.paths, world_key
-        lived, models = simulated_world(world or market, market, *given), [market.equity]
+        lived, models = simulated_world(world, market, *given), [market.equity]
     else:
         lived, models = history.world(market, times)
     policy = as_of_spot(policy, replace(terms.market, spot=lived.moments.index[0, 0]))
@@ -77,6 +79,7 @@ def followed(policy: VariableAnnuity, terms: Terms) -> Followed:
     elif method == "nested":
         liability, error = nested.exposures(MonteCarlo(inner, 12, inner_key))
     else:
+        warn(*doubts_of_regression(market))
         fit = regression.fit(policy, market, whole, stride, inner, inner_key)
         liability = regression.exposures(policy, market, fit, lived, states)
         error = float(fit.errors[len(times) - 1])

@@ -136,7 +136,7 @@ def trade(strategy: Strategy, costs: Costs, tape: Tape) -> Trades:
         profit, by_part = _profit(held, now, later)
         return (held, parts + by_part.at[-2].add(-spent)), (profit - spent, held)
 
-    nothing = tuple(jnp.zeros((len(x), tape.flows.shape[1])) for x in (rates, PARTS))
+    nothing: Any = tuple(jnp.zeros((len(x), tape.flows.shape[1])) for x in (rates, PARTS))
     pairs = tuple(jax.tree.map(lambda x, s=s: x[s], tape) for s in (slice(-1), slice(1, None)))
     (held, parts), (profit, holdings) = lax.scan(step, nothing, pairs)
     end = jax.tree.map(lambda x: x[-1], tape)

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from vajax.checks.arguments import as_count, require_choice, require_count, require_type
@@ -16,7 +17,7 @@ from vajax.hedging.books.hedger import Hedger, months_apart, starting_from
 from vajax.hedging.books.samples import Outlook, outlook_of
 from vajax.hedging.exposure import Exposure
 from vajax.hedging.instruments import Costs, Instruments
-from vajax.hedging.limits import doubts_of_regression, require_hedger
+from vajax.hedging.limits import require_hedger
 from vajax.hedging.trading import STRATEGIES, Strategy, Tape, trade
 from vajax.hedging.world import World, as_world, marked_by
 from vajax.kernels.tracing import replace
@@ -94,7 +95,7 @@ def outlook_on(block: PathBlock, market: Market) -> Outlook:
         rates = -12 * np.diff(np.log(paths.discount), axis=0)
         paths = replace(paths, rate_factors=(np.vstack([rates[:1], rates]),))
         curves = ScenarioMarket(("short_rate",), (1.0,), curves.known_yield, None)
-    volatility = market.equity.volatility(market.equity.initial_state(), np.zeros(()))
+    volatility: Any = market.equity.volatility(market.equity.initial_state(), jnp.zeros(()))
     if isinstance(paths.volatility_state, np.ndarray):
         volatility = np.sqrt(np.maximum(paths.volatility_state, 0))
     volatility = volatility + 0 * paths.index
@@ -118,7 +119,6 @@ def doubts(
     hedge: Hedge, hedger: Hedger, scenarios: Scenarios, first: PathBlock, years: int
 ) -> Iterator[str]:
     yield from in_market(hedger.market, hedger.months / 12)
-    yield from doubts_of_regression(hedger.market)
     yield from hedger.doubts(outlook_on(first, hedger.market), 12 * years)
     longest, terms = hedger.payment_dates.max(), first.market.terms
     if np.any(_strategy(hedge).rho) and first.market.model is None and longest > terms[-1]:

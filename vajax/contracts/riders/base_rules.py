@@ -172,7 +172,7 @@ def bonus_to_come(base: BenefitBase, state: PyTree, duration: Any, since: Any, u
     """What any `Bonus` in a base adds between two policy times, with no step-up or withdrawal."""
     bonuses = [own for own in base.components if isinstance(own, Bonus)]
     nodes = jax.tree.leaves(state, is_leaf=lambda x: isinstance(x, _Earned))
-    years, total = whole_years(since), 0.0
+    years, total = whole_years(since), jnp.zeros(())
     for bonus, own in zip(bonuses, (x for x in nodes if isinstance(x, _Earned)), strict=False):
         last = bonus.years if bonus.years_left is None else whole_years(duration) + bonus.years_left
         count = floored(jnp.minimum(last, whole_years(until)) - years, 0)

@@ -114,10 +114,11 @@ def basis(
     vol, rate = (beta * level - _USUAL_LEVEL) / _LEVEL_UNIT, rate / _USUAL_RATE
     vol, rate = _held_back(vol), _held_back(rate)
     bell = 1 - x**2
-    shapes += [factor * y for factor in (vol, rate) for y in (1, x, bell, bell * x, *shapes[1:4])]
+    smooth: list[Any] = [1, x, bell, bell * x, *shapes[1:4]]
+    shapes += [factor * y for factor in (vol, rate) for y in smooth]
     shapes += [rate**2, rate**2 * x, rate * vol * bell, vol**2 * bell]
     amounts = [single(amount / size) for amount in _other_amounts(policy, state)]
-    shapes += [amount * y for amount in amounts for y in (1, x, rate)]
+    shapes += [amount * y for amount in amounts for y in (*smooth[:2], rate)]
     return jnp.vstack([splines(x), jnp.stack(shapes)])
 
 

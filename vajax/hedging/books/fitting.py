@@ -5,6 +5,7 @@ a hedge in the month before, and the derivatives are those of the hedged cash fl
 their means as they are and takes out most of their noise (Potters, Bouchaud and Sestovic, 2001).
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -60,7 +61,7 @@ class _Row(NamedTuple):
     outlook: Outlook
     months: Array
     ticks: Tick
-    count: Array
+    length: Array
     horizons: Any
     betas: Array
 
@@ -142,7 +143,7 @@ class _Labels(NamedTuple):
 
 @tuned
 def fit(
-    product: Product, cells: list[Array], sample: Sample, given: Array, month: Array
+    product: Product, cells: list[Array], sample: Sample, given: Array, month: Any
 ) -> tuple[Array, Exposure]:
     """A row's coefficients [ticks, functions, columns].
 
@@ -175,15 +176,15 @@ def fit(
     first = walker.start()
     record, marks, _ = jax.eval_shape(recorded, 0, first)
     history = jax.tree.map(lambda x: jnp.zeros((product.room, *x.shape), x.dtype), record)
-    loop = first, history, jax.tree.map(jnp.zeros_like, marks)
-    (state, _), history, marks = lax.fori_loop(0, own.count, forward, loop)
+    loop: Any = first, history, jax.tree.map(jnp.zeros_like, marks)
+    (state, _), history, marks = lax.fori_loop(0, own.length, forward, loop)
 
     value, back = jax.vjp(lambda *x: walker.at_term(own.months, *x), state, walker.no_bumps)
     by_state, rho = back(jnp.ones_like(value))
     labels = _Labels(by_state, value, 0 * value, 0 * value, rho, 0 * value)
 
     def backward(done: Array, loop: Any) -> Any:
-        (labels, (later, hedge), fits, asked), number = loop, own.count - 1 - done
+        (labels, (later, hedge), fits, asked), number = loop, own.length - 1 - done
         tick, record = at(own.ticks, number), at(history, number)
         labels = _before_events(walker, tick, record, labels)
         hedge = jnp.where(month < 0, hedge, row(given, number))
@@ -196,16 +197,15 @@ def fit(
         return labels, fitted, put(fits, fitted[0], number), asked
 
     loop = labels, (0 * given[0],) * 2, 0 * given, jnp.zeros((given.shape[-1], len(value)))
-    *_, fits, asked = lax.fori_loop(0, own.count, backward, loop)
+    *_, fits, asked = lax.fori_loop(0, own.length, backward, loop)
     return fits, own.exposure(jnp.maximum(month, 0), asked, 0 * value, marks)
 
 
 def _before_events(walker: Walker, tick: Tick, record: _Recorded, labels: _Labels) -> _Labels:
     def due(record: _Recorded, labels: _Labels) -> _Labels:
-        given = record.state, record.after, walker.no_bumps
-        (_, paid), back, settled = jax.vjp(
-            lambda *x: walker.advance(tick, *x), *given, has_aux=True
-        )
+        given: Any = record.state, record.after, walker.no_bumps
+        step: Any = functools.partial(walker.advance, tick)
+        (_, paid), back, settled = jax.vjp(step, *given, has_aux=True)
         by_state, by_growth, rho = back((labels.by_state, jnp.ones_like(paid)))
         value, delta = labels.value + paid, by_growth * record.after
         return _Labels(by_state, value, delta, labels.vega, labels.rho + rho, settled)
@@ -308,7 +308,7 @@ def totals(
     used: Array,
     last: Array,
 ) -> tuple[Exposure, Array]:
-    """Of the first `used` rows, by count and [months, ..., paths]: the exposure, and claims less income.
+    """The exposure, and claims less income, of the first `used` rows [months, ..., paths].
 
     Months after the `last` are left out.
     """
@@ -334,10 +334,10 @@ def totals(
             state, paid = own.later(tick, state, marks.after)
             return (state, memory), exposures, added(flows, paid, tick.end, count)
 
-        wanted = jnp.minimum(own.count, (own.ticks.start <= last).sum())
+        wanted = jnp.minimum(own.length, (own.ticks.start <= last).sum())
         (state, _), exposures, flows = lax.fori_loop(0, wanted, one_tick, (walker.start(), *sums))
         paid = walker.at_term(own.months, state, walker.no_bumps)
-        return exposures, added(flows, paid, own.months[-1], count * (wanted == own.count))
+        return exposures, added(flows, paid, own.months[-1], count * (wanted == own.length))
 
     zeros = jnp.zeros_like(moments.index)
     by_bucket = jnp.zeros((len(zeros), len(product.buckets.starts), zeros.shape[1]))

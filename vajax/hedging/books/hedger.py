@@ -22,7 +22,7 @@ from vajax.hedging.buckets import Buckets
 from vajax.hedging.exposure import Exposure
 from vajax.hedging.features import ANNUITY_REACH
 from vajax.hedging.instruments import Instruments
-from vajax.hedging.limits import require_followed
+from vajax.hedging.limits import doubts_of_regression, require_followed
 from vajax.kernels.compiling import jit
 from vajax.kernels.tracing import replace
 from vajax.models.market import Market
@@ -121,7 +121,7 @@ class Hedger:
             found = jax.device_get(
                 [
                     fitting.totals(
-                        self.products[rows.group], *fitted, x, *np.int32([len(fits), last])
+                        self.products[rows.group], *fitted, x, *np.array([len(fits), last])
                     )
                     for x, last in outlooks
                 ]
@@ -135,7 +135,8 @@ class Hedger:
         return sums  # type: ignore[return-value]
 
     def doubts(self, outlook: Outlook, last: int) -> Iterator[str]:
-        """Where a world goes further than the training paths, the fits are only extended."""
+        yield from doubts_of_regression(self.market)
+        # Where a world goes further than the training paths, the fits are only extended.
         for name, what in (("rate", "ten-year rate"), ("level", "volatility")):
             seen, met = (
                 np.asarray(getattr(x, name))[:last] for x in (self.sample.outlook, outlook)
@@ -161,7 +162,7 @@ def in_chunks(policies: Policies, most: int = 256) -> list[Rows]:
     return chunks
 
 
-def starting_from(market: Market, levels: Sequence[float]) -> Market:
+def starting_from(market: Market, levels: Sequence[Any]) -> Market:
     """The hedger's market, with just the indices of a world that starts from these levels."""
     indices = market.indices if len(levels) > 1 else None
     if len(levels) != (count := 1 if indices is None else len(indices.names)):

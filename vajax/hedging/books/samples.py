@@ -107,7 +107,7 @@ def branching(
 @jit
 def _scattered(market: Market, count: int, key: Array) -> tuple[Array, tuple[Array, ...], Array]:
     account, rate = jax.random.normal(key, (2, count))
-    equity, spread = market.equity, jnp.resize(jnp.linspace(-1, 1, count // 2), count)
+    equity, spread = market.equity, jnp.resize(jnp.linspace(-1, 1, count // 2), (count,))
     volatility = equity.volatility(equity.initial_state(), jnp.zeros(())) + 0 * spread
     if equity.vol_correlation() is not None:
         volatility = lifted(volatility) * (1 + _VOLATILITY_SPREAD * spread)

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from vajax.checks.errors import InputError
@@ -48,7 +49,7 @@ def followed(policies: Policies, terms: Terms) -> Followed:
     terms.require_cells(months * (1 + len(hedger.payment_dates) ** 2 // 4))
 
     def outlook(model: Any, premia: Any, count: int, key: Any) -> Outlook:
-        times, drivers = np.arange(months + 1) / 12, policies.fund_drivers
+        times, drivers = jnp.arange(months + 1) / 12, policies.fund_drivers
         world = simulated_world(model, market, premia, times, 1, count, key, drivers)
         return samples.outlook_of(market, world)
 
