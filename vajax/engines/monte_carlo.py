@@ -36,7 +36,7 @@ from vajax.engines.fourier import Fourier
 from vajax.engines.results import GREEK_UNITS, Greeks, Valuation
 from vajax.kernels.blocks.summing import sum_blocks
 from vajax.kernels.blocks.work import Span, Work
-from vajax.kernels.compiling import jit
+from vajax.kernels.compiling import jit, tuned_for_small_arrays
 from vajax.kernels.subclasses import overrides, own_rules
 from vajax.kernels.tracing import frozen, replace
 from vajax.models.market import Market
@@ -52,7 +52,7 @@ _MOST_BLOCK_CELLS = 2**21
 # A Greek's standard error comes from the scatter of block means, so there must be enough blocks.
 _WANTED_BLOCKS = 64
 _REPLICATIONS, _LEAST_REPLICATION = 16, 512
-_ROUGH_FROM = 50_000
+_ROUGH_FROM, _LEAST_ROUGH = 50_000, 4096
 _PILOT_START = 2**30
 #: Spans, and a block's paths and steps.
 Blocks = tuple[tuple[Span, ...], int, int]
@@ -148,7 +148,7 @@ class MonteCarlo(Engine):
         job, main, pilot = self.plan(contract, market)
         # The pilot is a sum of its own, so that a gradient under `jit` need not run the other.
         (trial,) = sum_blocks(Work(price_block, *pilot), frozen(job))
-        (sample,) = sum_blocks(Work(price_block, *main), job)
+        (sample,) = (trial,) if main == pilot else sum_blocks(Work(price_block, *main), job)
         exact = None
         if self.uncorrelated_control:
             exact = Fourier().price(contract, _uncorrelated(job.market)).value
@@ -248,10 +248,14 @@ class MonteCarlo(Engine):
 
 
 class _Rough(MonteCarlo):
-    """The first few of the same blocks."""
+    """The first few of the same blocks, as their own pilot. It has a slight bias, and no slopes."""
 
-    def _spans(self, block_size: int) -> tuple[Span, ...]:
-        return (Span(0, math.ceil(super()._spans(block_size)[0].size / 12)),)
+    def plan(
+        self, contract: Contract, market: Market, is_whole: bool = False
+    ) -> tuple[SimulationJob, Blocks, Blocks]:
+        job, ((span,), size, steps), _ = super().plan(contract, market, is_whole)
+        blocks = (Span(0, max(span.size // 24, _LEAST_ROUGH // size)),), size, steps
+        return job, blocks, blocks
 
 
 @jit
@@ -259,14 +263,14 @@ def _survival(life: Any, grid: Grid) -> Array:
     return life.survival(grid.dates)
 
 
-@jit
+@tuned_for_small_arrays
 def _weights(pilot: Moments, parts: int, room: Any) -> tuple[Array, Array]:
     """Those of each part; and of the whole value, in the shape that the kernel was compiled for."""
     weights = regression_weights(pilot.at(0), parts)
     return weights, room.at[..., : weights.shape[-1]].set(weights.sum(axis=-2))
 
 
-@jit
+@tuned_for_small_arrays
 def _price(
     contract: Contract, market: Market, sample: Moments, pilot: Moments, exact: Array | None
 ) -> Valuation:
@@ -290,7 +294,7 @@ def _valuation(
     return Valuation(values[-1], errors[-1], parts, parts_errors, MonteCarlo.name)
 
 
-@jit
+@tuned_for_small_arrays
 def _greeks(
     contract: Contract,
     market: Market,
@@ -322,7 +326,7 @@ def _uncorrelated(market: Market) -> Market:
     return replace(market, correlation=None)
 
 
-@jit
+@tuned_for_small_arrays
 def _with_control(greeks: Greeks, exact: Greeks, weight: Array) -> Greeks:
     """Add back the exact first derivatives of a control that was subtracted `weight` times."""
 

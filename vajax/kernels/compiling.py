@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from vajax.kernels.executables import FOR_LOOPS, FOR_SMALL_ARRAYS, Options, lower
-from vajax.kernels.keeping import from_earlier_run, kept, make_room, stamped
+from vajax.kernels.keeping import before_tracing, from_earlier_run, kept, stamped
 from vajax.kernels.programs import Program
+from vajax.kernels.subclasses import is_users
 from vajax.kernels.tracing import is_eager
 from vajax.kernels.user_code import has_user_code
 from vajax.numerics.types import PyTree
@@ -41,13 +42,13 @@ def taken_apart(tree: PyTree) -> tuple[list[Any], Outline]:
 def jit(function: Function, options: Options | None = None) -> Function:
     """In place of `eqx.filter_jit`. XLA's `options` apply when the arguments are known."""
     name: Hashable = f"{function.__module__}.{function.__qualname__}"
-    # A closure is more than its name.
-    name = function if "<locals>" in str(name) else name
+    # A closure is more than its name, and so is code that the source's digest does not cover.
+    name = function if "<locals>" in str(name) or is_users(function) else name
 
     @eqx.filter_jit
     @functools.wraps(function)
     def jitted(*arguments: Any, **named: Any) -> Any:
-        make_room()
+        before_tracing()
         return function(*arguments, **named)
 
     @functools.wraps(function)

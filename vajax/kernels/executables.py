@@ -29,9 +29,11 @@ FOR_LOOPS: Options = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
+# Pieces are compiled side by side, and XLA's own splitting of each would add a fifth to the work.
+FOR_PIECES: Options = {**FOR_LOOPS, "xla_cpu_parallel_codegen_split_count": 1}
 # Where arrays are small, XLA's older and plainer code is as fast, and is made sooner.
 FOR_SMALL_ARRAYS: Options = {
-    **FOR_LOOPS,
+    **FOR_PIECES,
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
 }
@@ -46,9 +48,9 @@ def lower(function: Callable[..., list[Any]], arguments: Sequence[Any]) -> Lower
         return jax.jit(function, keep_unused=True).lower(*arguments)
 
 
-def name_of(lowered: Lowered, options: Options) -> str | None:
+def name_of(lowered: Lowered, options: Options, text: str | None = None) -> str | None:
     """None if the text is not the whole program, which may call Python or hold constants apart."""
-    text = lowered.as_text()
+    text = text or lowered.as_text()
     if "callback" in text or "jax.const" in text:
         return None
     kinds = jax.tree.leaves(lowered.out_info)
@@ -87,7 +89,7 @@ def compiled(lowered: Lowered, options: Options, name: str | None, device: jax.D
         if is_kept:
             # Code that comes out of JAX's cache is saved without its functions, so none goes in.
             settings.enter_context(config.persistent_cache_min_compile_time_secs(math.inf))
-        executable = lowered.compile({key: x for key, x in options.items() if _is_option(key, x)})
+        executable = lowered.compile(dict(_accepted(tuple(options.items()))))
     if name is not None:
         _IN_USE[name, device] = executable
     if is_kept:
@@ -109,10 +111,11 @@ def machine() -> str:
 
 
 @functools.cache
-def _is_option(name: str, value: object) -> bool:
+def _accepted(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
     """The options only tune speed, and XLA drops one from time to time."""
     try:
-        jax.jit(lambda: None).lower().compile({name: value})  # type: ignore[dict-item]
+        if options:
+            jax.jit(lambda: None).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return tuple(x for x in options if len(options) > 1 and _accepted((x,)))
+    return options

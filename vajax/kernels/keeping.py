@@ -17,6 +17,7 @@ import jax
 
 from vajax.kernels import executables, store
 from vajax.kernels.origin import origin, thread_settings
+from vajax.kernels.patches import is_as_imported
 from vajax.kernels.programs import Program
 from vajax.kernels.user_code import UserCode, has_user_code, user_code
 
@@ -36,7 +37,7 @@ _maps_counted_at = 0.0
 
 
 def trust_source() -> None:
-    """Let later runs skip tracing too. Only where nobody can have patched vajax in memory."""
+    """Skip the search for patches. Only where nobody can have made one."""
     global _trusts_source
     _trusts_source = True
 
@@ -71,8 +72,9 @@ def kept(identity: Hashable, arguments: Any, make: Callable[[], Made]) -> Made:
         if (made := _KEPT.get(key)) is None:
             with _TRACING:
                 if (made := _KEPT.get(key)) is None:
-                    make_room()
-                    made = _KEPT[key] = make()
+                    before_tracing()
+                    with _no_collections():
+                        made = _KEPT[key] = make()
                     if len(_KEPT) > _MOST_KEPT:
                         del _KEPT[next(iter(_KEPT))]
     return made
@@ -81,8 +83,8 @@ def kept(identity: Hashable, arguments: Any, make: Callable[[], Made]) -> Made:
 def from_earlier_run(
     identity: Hashable, device: jax.Device, make: Callable[[], tuple[Program, Made]]
 ) -> tuple[Program, Made]:
-    """A program and the shape of its result, with no tracing if a trusted run has left them."""
-    if not _trusts_source or (name := _name(identity)) is None:
+    """A program and the shape of its result, with no tracing if the same code has left them."""
+    if not (_trusts_source or is_as_imported()) or (name := _name(identity)) is None:
         return make()
     if (saved := store.load(name)) and (program := Program.found(saved[0], device)):
         _load_lapack()
@@ -91,6 +93,24 @@ def from_earlier_run(
     with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
         store.save(name, (program.plan, outline))
     return program, outline
+
+
+def before_tracing() -> None:
+    make_room()
+    # A patch must be seen while it is in force.
+    is_as_imported()
+
+
+@contextlib.contextmanager
+def _no_collections() -> Iterator[None]:
+    """Tracing makes many small objects that live on, and each collection would walk them all."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 @functools.cache

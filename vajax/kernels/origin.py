@@ -12,6 +12,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from vajax.kernels.patches import note_contents
+
 _PACKAGE = Path(__file__).parents[1]
 #: Each is a context manager of `jax`, and so may differ from thread to thread.
 _CHANGE_FIGURES = (
@@ -39,7 +41,7 @@ def _source_digest() -> str:
     return digest.hexdigest()
 
 
-# The package imports this module before any other of its own.
+# The package imports this module before any that a kernel's code comes from.
 _digest = _source_digest()
 _loaded: dict[str, Any] = {}
 
@@ -51,6 +53,7 @@ def note_import_finished() -> None:
         _digest = uuid.uuid4().hex
     ours = (name for name in list(sys.modules) if name.startswith("vajax."))
     _loaded.update({name: sys.modules[name].__spec__ for name in ours})
+    note_contents([sys.modules[name] for name in _loaded])
 
 
 def code_digest() -> str:

@@ -5,7 +5,8 @@ is the work between them. Python runs the loops, and holds their stacked values 
 code knows no length, and two programs that share a loop, or its derivative, share its code.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jax.stages import Compiled, Lowered
 
 from vajax.kernels import executables
-from vajax.kernels.executables import Options
+from vajax.kernels.executables import FOR_PIECES, FOR_SMALL_ARRAYS, Options
 from vajax.kernels.pieces import ANY_LENGTH, Loop, pieces_of
 from vajax.kernels.threads import in_order
 
@@ -57,18 +58,25 @@ class Program(NamedTuple):
         return cls(Plan({}, [step], step.outputs), [piece], {})
 
     @classmethod
-    def in_pieces(cls, traced: ClosedJaxpr, options: Options, device: jax.Device) -> "Program":
+    def in_pieces(cls, traced: ClosedJaxpr, device: jax.Device) -> "Program":
         jaxpr = dce_jaxpr(traced.jaxpr, True, instantiate=True)[0]
-        slots, steps, lowered = _Slots(traced.consts, jaxpr), list[Step](), {}
-        for piece in pieces_of(jaxpr):
-            body = lowered_for(piece.function, piece.kinds, device)
-            if str(ANY_LENGTH) in body.as_text():
-                raise NotInPieces
-            name = executables.name_of(body, options)
-            lowered[name or len(steps)] = body, options, name, device
-            steps.append(Step(name, slots.of(piece.inputs), slots.of(piece.outputs), piece.loop))
-        made = in_order(lambda given: executables.compiled(*given), lowered.values())
-        pieces = dict(zip(lowered, made, strict=True))
+        slots, steps = _Slots(traced.consts, jaxpr), list[Step]()
+
+        def lowered() -> Iterator[tuple[Any, ...]]:
+            """One at a time, so that those before are compiled meanwhile."""
+            for piece in pieces_of(jaxpr):
+                body = lowered_for(piece.function, piece.kinds, device)
+                if str(ANY_LENGTH) in (text := body.as_text()):
+                    raise NotInPieces
+                options = FOR_PIECES if piece.loop else FOR_SMALL_ARRAYS
+                name = executables.name_of(body, options, text)
+                if name is None or all(name != step.name for step in steps):
+                    yield name or len(steps), body, options, name, device
+                ends = slots.of(piece.inputs), slots.of(piece.outputs)
+                steps.append(Step(name, *ends, piece.loop))
+
+        made = in_order(lambda x: (x[0], executables.compiled(*x[1:])), lowered(), ahead=math.inf)
+        pieces = dict(made)
         plan = Plan(slots.constants, steps, slots.of(jaxpr.outvars))
         code = [pieces[step.name or i] for i, step in enumerate(steps)]
         return cls(plan, code, _placed(plan, device))

@@ -9,8 +9,10 @@ from typing import Any
 from vajax.kernels.origin import thread_settings, using
 
 
-def in_order(run: Callable[[Any], Any], tasks: Iterable[Any], per_core: float = 1) -> Iterator[Any]:
-    """`map` on threads, with a bounded queue and the caller's JAX settings."""
+def in_order(
+    run: Callable[[Any], Any], tasks: Iterable[Any], per_core: float = 1, ahead: float = 2
+) -> Iterator[Any]:
+    """`map` on threads, with the caller's JAX settings and `ahead` tasks queued for each thread."""
     workers, settings = round(per_core * usable_cores()), thread_settings()
 
     def as_caller(task: Any) -> Any:
@@ -21,7 +23,7 @@ def in_order(run: Callable[[Any], Any], tasks: Iterable[Any], per_core: float = 
         queue: collections.deque[Any] = collections.deque()
         for task in tasks:
             queue.append(pool.submit(as_caller, task))
-            if len(queue) > 2 * workers:
+            if len(queue) > ahead * workers:
                 yield queue.popleft().result()
         yield from (future.result() for future in queue)
 

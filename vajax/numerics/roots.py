@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _MOST_EVALUATIONS = 60
@@ -28,40 +29,38 @@ def first_zero(
     limit: float,
     tolerance: float,
     traced: bool,
-    near: float = 0.0,
 ) -> Array:
     """The least x in [0, limit] where `function` is zero, or NaN if it finds none.
 
     Secant steps, kept inside a bracket once there is one. From the left of a convex function they
     never pass the first zero. Unless `function` closes over `traced` values, the loop runs in
-    Python so that `function` may use threads. The search starts at 0, or `near` a known zero.
+    Python so that `function` may use threads.
     """
+    # Each of JAX's operations on a known value would be compiled, in every process.
+    arrays: Any = jnp if traced else np
 
     def improve(search: _Search) -> _Search:
         x, first = search.trial, search.count == 0
-        value = function(x)
-        low = jnp.where(value > 0, x, search.low)
-        high = jnp.where(value > 0, search.high, x)
+        value = arrays.asarray(function(x))
+        low = arrays.where(value > 0, x, search.low)
+        high = arrays.where(value > 0, search.high, x)
         secant = x - value * (x - search.previous) / (value - search.previous_value)
-        fallback = jnp.where(jnp.isfinite(high), (low + high) / 2, 2 * x + step)
-        if near:
-            fallback = jnp.where(first, x * (1 + jnp.sign(value) / 100), fallback)
+        fallback = arrays.where(arrays.isfinite(high), (low + high) / 2, 2 * x + step)
         inside = ~first & (secant >= low) & (secant <= high)
-        proposal = jnp.where(inside, secant, fallback)
+        proposal = arrays.where(inside, secant, fallback)
         # A secant's error is about the product of its last two steps, over the function's scale.
-        shrinkage = jnp.where(inside, jnp.abs(x - search.previous) / step, 1).clip(1e-3, 1)
-        error = jnp.abs(proposal - x) * shrinkage
+        shrinkage = arrays.where(inside, arrays.abs(x - search.previous) / step, 1).clip(1e-3, 1)
+        error = arrays.abs(proposal - x) * shrinkage
         found = (value == 0) | (~first & (error < tolerance))
-        hopeless = jnp.isnan(value) | ((x == 0) & (value < 0)) | ((x >= limit) & (value > 0))
-        root = jnp.where(found & ~hopeless, jnp.where(value == 0, x, proposal), jnp.nan)
-        trial = jnp.minimum(proposal, limit)
+        hopeless = arrays.isnan(value) | ((x == 0) & (value < 0)) | ((x >= limit) & (value > 0))
+        root = arrays.where(found & ~hopeless, arrays.where(value == 0, x, proposal), np.nan)
+        trial = arrays.minimum(proposal, limit)
         return _Search(search.count + 1, trial, x, value, low, high, root, found | hopeless)
 
-    zero = jnp.zeros((), float)
-    search = _Search(
-        jnp.zeros((), int), zero + near, zero, zero, zero, zero + jnp.inf, zero + jnp.nan, zero > 0
-    )
-    return _root(improve, search, _MOST_EVALUATIONS, traced)
+    zero, count = arrays.zeros((), jnp.result_type(float)), arrays.zeros((), int)
+    search = _Search(count, zero, zero, zero, zero, zero + np.inf, zero + np.nan, zero > 0)
+    with np.errstate(all="ignore"):
+        return jax.device_put(_root(improve, search, _MOST_EVALUATIONS, traced))
 
 
 class _Walk(NamedTuple):

@@ -7,7 +7,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from vajax.contracts.contract import Contract
@@ -19,6 +18,8 @@ from vajax.numerics.types import Real
 
 #: How far from its target a value must be to count: in standard errors, and as a share of parts.
 _CLEAR_ERRORS, _RESOLUTION = 4, 1e-6
+#: A rough valuation's error is itself rough, so it must be this many times as far.
+ROUGH_MARGIN = 2
 
 
 class Equation(eqx.Module):
@@ -33,12 +34,8 @@ class Equation(eqx.Module):
     def contract_at(self, x: Array) -> Contract: ...
 
     @abc.abstractmethod
-    def search(self, traced: bool, near: float | None = None) -> Array:
-        """The least root, or one `near` a rough root. NaN if it finds none."""
-
-    def is_promising(self, near: float) -> bool:
-        """Whether to search near this rough root."""
-        return not np.isnan(near)
+    def search(self, traced: bool) -> Array:
+        """The least root, or NaN if it finds none."""
 
     def at(self, x: Real) -> Valuation:
         return self.engine.price(self.contract_at(jnp.asarray(x, float)), self.market)
@@ -62,7 +59,7 @@ def epsilon() -> float:
 
 
 def gross(valuation: Valuation) -> Any:
-    return sum(jnp.abs(part) for part in valuation.parts.values())
+    return sum(abs(part) for part in valuation.parts.values())
 
 
 def rounding(valuation: Valuation) -> Array:
@@ -75,21 +72,15 @@ def noise(valuation: Valuation) -> Array:
 
 
 @eqx.filter_custom_jvp
-def root(equation: Equation) -> Array:
-    """The least root, or NaN. It is differentiated implicitly."""
-    traced = not is_eager(equation)
-    # Most of the search can be done on some of the paths.
-    if not traced and (rough := equation.rough()) is not equation:
-        near = float(rough.search(traced))
-        if equation.is_promising(near) and not np.isnan(x := equation.search(traced, near)):
-            return x
-    return equation.search(traced)
+def root(equation: Equation, found: Array | None = None) -> Array:
+    """The least root, or NaN, unless it is already `found`. It is differentiated implicitly."""
+    return equation.search(not is_eager(equation)) if found is None else found
 
 
 @root.def_jvp
-def _root_jvp(primals: tuple[Equation], tangents: tuple[Any]) -> tuple[Array, Array]:
+def _root_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     x = root(*primals)
-    moved = eqx.filter_jvp(lambda equation: equation.gap(x), primals, tangents)[1]
+    moved = eqx.filter_jvp(lambda equation: equation.gap(x), primals[:1], tangents[:1])[1]
     if moved is None:
         return x, jnp.zeros_like(x)
     return x, -moved / jax.jvp(primals[0].gap, (x,), (jnp.ones_like(x),))[1]
@@ -134,11 +125,13 @@ class Survey:
     def is_clear(self, row: int, sign: Real, unless: Array) -> Any:
         """Whether the gap clearly has this sign at some probe in the row, `unless` it need not."""
 
-        def is_clear(valuation: Valuation) -> Array:
-            return sign * (valuation.value - self._equation.target) > noise(valuation)
+        def is_clear(valuation: Valuation, margin: int = 1) -> Array:
+            return sign * (valuation.value - self._equation.target) > margin * noise(valuation)
 
         if self._values is not None:
             return unless | is_clear(self._values)[2:].reshape(self._probes.shape)[row].any()
         probes = self._probes[row]
-        trials = [(self._rough, probes[0]), *((self._equation, x) for x in probes)]
-        return unless or any(is_clear(equation.at(x)) for equation, x in trials)
+        trials = [(self._equation, x, 1) for x in probes]
+        if self._rough is not self._equation:
+            trials.insert(0, (self._rough, probes[0], ROUGH_MARGIN))
+        return unless or any(is_clear(each.at(x), margin) for each, x, margin in trials)

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.polynomial import Polynomial
 
-from vajax.checks.arguments import require_type
+from vajax.checks.arguments import as_floats, require_type
 from vajax.checks.errors import InputError
 from vajax.checks.guards import guarded
 from vajax.checks.ranges import FEE
@@ -14,15 +16,20 @@ from vajax.checks.rules import nan_unless
 from vajax.contracts.annuities.annuity import Policy
 from vajax.engines.engine import Engine
 from vajax.engines.results import FairFee
-from vajax.kernels.tracing import frozen, known, replace
+from vajax.kernels.tracing import frozen, is_eager, known, replace
 from vajax.models.market import Market
 from vajax.numerics.roots import first_zero
 from vajax.valuation.cautions import warn_of_slips
-from vajax.valuation.equation import Equation, Survey, precision, root
+from vajax.valuation.equation import ROUGH_MARGIN, Equation, Survey, noise, precision, root
 from vajax.valuation.tolerance import settled
 from vajax.valuation.verbs import choose_engine, with_refusals
 
 _FIRST_TRIAL, _CLEAR_OF_ZERO = 0.005, 1e-6
+#: A rough fee is sought to well within its own noise.
+_ROUGH_PRECISION = 2e-5
+#: In standard errors, on a secant's error. With the rough curvature, the true one is far less.
+_NEGLIGIBLE = 1e-3
+_MOST_PRICES = 5
 
 
 def fair_fee(policy: Policy, market: Market, engine: Engine | None = None) -> FairFee:
@@ -36,10 +43,12 @@ def fair_fee(policy: Policy, market: Market, engine: Engine | None = None) -> Fa
     engine = settled(choose_engine(policy, market, engine), policy, market)[0]
     warn_of_slips(policy, market)
     equation = _NoValue(policy, market, engine, 0.0)
-    fee = root(equation)
+    found, error = _from_rough(frozen(equation)) or (None, None)
+    fee, is_crossing = root(equation, found), True
     if (solved := known(fee)) is not None and np.isnan(solved):
         raise _no_fair_fee(frozen(equation))
-    error, is_crossing = _examined(frozen(fee), frozen(equation))
+    if error is None:
+        error, is_crossing = _examined(frozen(fee), frozen(equation))
     if solved is not None and not is_crossing:
         raise _only_tends_to_zero(float(solved), frozen(equation))
     result = FairFee(fee, error, engine.method(policy, market), bool(riders_with_fees(policy)))
@@ -59,12 +68,48 @@ class _NoValue(Equation):
     def contract_at(self, x: Array) -> Any:
         return replace(self.contract, fee=x)
 
-    def search(self, traced: bool, near: float | None = None) -> Array:
-        fee = first_zero(self.gap, _FIRST_TRIAL, FEE.upper, precision(), traced, near or 0.0)
-        return fee if near is None or fee > _CLEAR_OF_ZERO else jnp.asarray(np.nan)
+    def search(self, traced: bool) -> Array:
+        return first_zero(self.gap, _FIRST_TRIAL, FEE.upper, precision(), traced)
 
-    def is_promising(self, near: float) -> bool:
-        return near > _CLEAR_OF_ZERO
+
+def _from_rough(equation: _NoValue) -> tuple[Array, Array] | None:
+    """The fee and its standard error, usually in two prices; or None if there is any doubt.
+
+    A few of the paths give the shape of the value against the fee. All of them then need to give
+    only the difference from that, which is small and nearly straight.
+    """
+    if not is_eager(equation) or (rough := equation.rough()) is equation:
+        return None
+    tried: dict[float, Any] = {}
+
+    def roughly(fee: Any) -> Any:
+        tried[float(fee)] = jax.device_get(rough.at(fee))
+        return tried[float(fee)].value
+
+    fee = float(first_zero(roughly, _FIRST_TRIAL, FEE.upper, _ROUGH_PRECISION, False))
+    higher = 1.5 * fee + _FIRST_TRIAL / 5
+    if not (fee > _CLEAR_OF_ZERO and higher < FEE.upper):
+        return None
+    if not -roughly(higher) > ROUGH_MARGIN * noise(tried[higher]):
+        return None
+    fees = list(tried)[-4:]
+    shape = Polynomial.fit(fees, [float(tried[x].value) for x in fees], len(fees) - 1).convert()
+    last = None
+    for _ in range(_MOST_PRICES):
+        here = jax.device_get(equation.at(fee))
+        rest = float(here.value) - shape(fee)
+        tilt = 0.0 if last is None else (rest - last[1]) / (fee - last[0])
+        value, better = shape + Polynomial([rest - tilt * fee, tilt]), fee
+        for _ in range(4):
+            better -= value(better) / (slope := value.deriv()(better))
+        if not (slope < 0 and _CLEAR_OF_ZERO < better < higher):
+            return None
+        error = float(here.stderr) / -slope
+        shrinkage = np.inf if last is None else np.clip(abs(fee - last[0]) / _FIRST_TRIAL, 1e-3, 1)
+        if better == fee or abs(better - fee) * shrinkage < max(precision(), _NEGLIGIBLE * error):
+            return as_floats(better), as_floats(error)
+        last, fee = (fee, rest), better
+    return None
 
 
 def _examined(fee: Array, equation: _NoValue) -> tuple[Array, Any]:

@@ -93,12 +93,17 @@ class _Target(Equation):
     def contract_at(self, x: Array) -> Contract:
         return self.place.put(self.contract, x)
 
-    def search(self, traced: bool, near: float | None = None) -> Array:
-        trials = self.trials
-        if near is not None:
+    def search(self, traced: bool) -> Array:
+        def among(trials: Array, equation: Any = self) -> Array:
+            return first_crossing(equation.settled_gap, trials, precision() * self.unit, traced)
+
+        # Most of the search can be done on some of the paths.
+        rough = self if traced else self.rough()
+        if rough is not self and not np.isnan(near := float(among(self.trials, rough))):
             around = near + self.size(near) * np.array([-0.05, 0.05])
-            trials = jnp.clip(around, trials[0], trials[-1])
-        return first_crossing(self.settled_gap, trials, precision() * self.unit, traced)
+            if not np.isnan(x := among(jnp.clip(around, self.trials[0], self.trials[-1]))):
+                return x
+        return among(self.trials)
 
     def size(self, x: Real) -> Array:
         """Of the number, but enough for a hundredth of it to show through rounding."""

@@ -166,7 +166,7 @@ def _in_pieces(work: Work, block: ClosedJaxpr) -> Program:
         return lax.fori_loop(0, count, lambda i, x: _added(x, [y[i] for y in blocks]), total)
 
     adding = jax.make_jaxpr(add)(block.in_avals[:-1], _NUMBER, _NUMBER, _empty_total(block))
-    return Program.in_pieces(adding, FOR_LOOPS, _own_device())
+    return Program.in_pieces(adding, _own_device())
 
 
 def _empty_total(block: ClosedJaxpr) -> list[np.ndarray]:
