@@ -12,6 +12,7 @@ from vajax.checks import keys
 from vajax.numerics import arrays, elementary, filon
 from vajax.numerics.moments import Moments
 from vajax.numerics.noise import antithetic_noise, threefry
+from vajax.numerics.pairs import Pair
 from vajax.numerics.roots import first_zero
 
 RNG = np.random.default_rng(0)
@@ -93,7 +94,7 @@ def test_cholesky_of_a_singular_matrix():
 def test_filon_at_every_frequency():
     frequencies = np.array([0, 1e-9, 0.5, -3.99, 3.99, 4.01, -4.01, 9, 60, -5000])
     values = np.exp((0.7 + 0.4j) * filon.POINTS)[None]
-    ours = jax.jit(filon.wave_integral)(values, frequencies, np.full(10, 0.3))
+    ours = jax.jit(filon.wave_integral)(filon.coefficients(Pair.of(values)), frequencies, np.full(10, 0.3))
     rate = 0.7 + 1j * (0.4 + frequencies)
     assert_allclose(ours, (np.exp(0.3j) * 2 * np.sinh(rate) / rate).real, atol=1e-14)
     by_quadrature = integrate.quad(lambda x: np.exp(0.7 * x) * np.cos(9.4 * x + 0.3), -1, 1)[0]

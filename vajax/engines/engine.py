@@ -13,7 +13,7 @@ from vajax.checks.fields import Checked, validity
 from vajax.checks.refusals import Refusal
 from vajax.contracts.contract import Contract, OptionPricer
 from vajax.engines.results import Greeks, Valuation
-from vajax.kernels.compiling import jit
+from vajax.kernels.compiling import jit, tuned
 from vajax.kernels.tracing import replace
 from vajax.models.market import Market
 
@@ -83,14 +83,26 @@ class OptionEngine(DeterministicEngine):
     def parts(self, contract: Contract, market: Market) -> dict[str, Array]:
         return contract.from_options(self.pricer(market), market)
 
+    def price(self, contract: Contract, market: Market) -> Valuation:
+        return _price_options(self, contract, market, self.method(contract, market))
 
-@jit
-def _price(
+
+def _valuation(
     engine: DeterministicEngine, contract: Contract, market: Market, method: str
 ) -> Valuation:
     valid = validity(contract, market)
     parts = {name: valid * part for name, part in engine.parts(contract, market).items()}
     return Valuation.without_noise(parts, method)
+
+
+@jit
+def _price(*given: Any) -> Valuation:
+    return _valuation(*given)
+
+
+@tuned
+def _price_options(*given: Any) -> Valuation:
+    return _valuation(*given)
 
 
 @jit

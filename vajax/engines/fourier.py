@@ -9,14 +9,16 @@ method. All strikes share the transform's values, and no strike is too far for t
 import math
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from vajax.engines.transform import TransformEngine
+from vajax.kernels.tracing import stored
 from vajax.models.equity.base import Cumulant
 from vajax.numerics import filon
-from vajax.numerics.elementary import exp
+from vajax.numerics.pairs import Pair, exp
 
 _PANELS = 14
 _LADDER = 2.0 ** np.linspace(-1, 30, 32)
@@ -45,17 +47,19 @@ def _lewis(cumulant: Cumulant, log_strike: Array) -> tuple[Array, Array]:
     edges = _panel_edges(profile)
     centre, half_width = (edges[..., 1:] + edges[..., :-1]) / 2, jnp.diff(edges) / 2
     u = centre[..., None] + half_width[..., None] * filon.POINTS
-    log_transform = cumulant(0.5 + 1j * u.reshape(*u.shape[:-2], -1)).reshape(u.shape)
+    # Left to XLA, each loop would work through the reshaping again, one value at a time.
+    flat = cumulant(Pair(0.5, stored(u.reshape(*u.shape[:-2], -1))).joined())
+    size, turn = (stored(x).reshape(u.shape) for x in (flat.real, flat.imag))
 
     # The transform oscillates too. Its mean frequency on a panel moves into the exact wave.
-    phase = lax.stop_gradient(log_transform.imag)
+    phase = lax.stop_gradient(turn)
     drift = (phase[..., -1] - phase[..., 0]) / (u[..., -1] - u[..., 0])
-    smooth = exp(log_transform - 1j * drift[..., None] * (u - centre[..., None]))
-    smooth = smooth * (1 / (u * u + 0.25))
+    smooth = exp(Pair(size, turn - drift[..., None] * (u - centre[..., None])))
+    smooth = filon.coefficients(smooth * (1 / (u * u + 0.25)))
     # Panels go first, so that loops over strikes are innermost and vectorise.
     centre, half_width, drift = (jnp.moveaxis(x, -1, 0) for x in (centre, half_width, drift))
     panels = half_width * filon.wave_integral(
-        jnp.moveaxis(smooth, -2, 0), half_width * (drift - log_strike), -centre * log_strike
+        jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), smooth), half_width * (drift - log_strike), -centre * log_strike
     )
     certain = profile[..., 0] > -_LEAST_LOG_VARIANCE
     return jnp.exp(log_strike / 2) / math.pi * panels.sum(axis=0), certain

@@ -119,6 +119,8 @@ class TermLayout(NamedTuple):
         order = np.argsort(terms.ravel(), kind="stable")
         groups = np.split(order, 1 + np.flatnonzero(np.diff(terms.ravel()[order])))
         width = min(max(map(len, groups)), 2 * math.ceil(terms.size / len(groups)))
+        # A row that fills whole vectors takes less time than a shorter one.
+        width += -width % 8 if width > 8 else 0
         rows = [group[i : i + width] for group in groups for i in range(0, len(group), width)]
         source = np.array([row[np.minimum(np.arange(width), len(row) - 1)] for row in rows])
         return cls(source, np.unique(source, return_index=True)[1])

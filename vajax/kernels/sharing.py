@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from vajax.kernels import tracing
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: Storing an array and reading it back costs about this many steps.
 _WORTH_STORING = 12
@@ -95,5 +97,5 @@ def _run(program: Jaxpr, constants: Any, stored: Any, *arguments: Any) -> list[A
             )
             made = jax.core.eval_jaxpr(one, (), *map(value, read))
         for variable, x in zip(step.outvars, made, strict=True):
-            values[variable] = x / jnp.where(x == x, 1, jnp.nan) if variable in stored else x
+            values[variable] = tracing.stored(x) if variable in stored else x
     return list(map(value, program.outvars))

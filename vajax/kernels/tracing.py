@@ -56,12 +56,14 @@ def _plus_slope_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> 
     return primals[0], tangents[0] + primals[1] * tangents[2]
 
 
+def stored(value: Array) -> Array:
+    """`value`, worked out once. XLA repeats cheap operations in every consumer, but no division."""
+    return value / jnp.where(value == value, 1, jnp.nan)
+
+
 @jax.custom_jvp
 def junction(value: Array) -> Array:
-    """`value`, with its derivative worked out once however many formulas use it.
-
-    XLA repeats a chain of cheap operations in every consumer, but stores the result of a division.
-    """
+    """`value`, with its derivative worked out once however many formulas use it. See `stored`."""
     return value
 
 

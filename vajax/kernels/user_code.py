@@ -22,6 +22,7 @@ from vajax.kernels.subclasses import users_nodes_in
 from vajax.numerics.types import PyTree
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes)
+_DATA: set[type] = set()
 #: Packages whose functions and classes read nothing of the user's but what they are given.
 _LIBRARIES = sys.stdlib_module_names | {
     *("vajax", "jax", "jaxlib", "equinox", "jaxtyping", "optax"),
@@ -62,7 +63,11 @@ def _roots(tree: PyTree) -> list[Any]:
 
 
 def _is_code(leaf: object) -> bool:
+    if type(leaf) in _DATA:
+        return False
     if isinstance(leaf, (*_PLAIN, jax.Array, np.ndarray, np.generic)):
+        # Asking JAX is slow, and a quick price asks dozens of times.
+        _DATA.update(() if isinstance(leaf, Tracer) else (type(leaf),))
         return False
     return not str(getattr(leaf, "__module__", "")).startswith("vajax.")
 

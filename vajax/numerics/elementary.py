@@ -10,8 +10,8 @@ from jax import Array, lax
 
 TINY = 1e-30
 _SERIES_RADIUS = 0.05
-_DECAY_SERIES = [(-1) ** n / math.factorial(n + 1) for n in range(9)]
-_LOG_SERIES = [(-1) ** n / (n + 1) for n in range(12)]
+DECAY_SERIES = [(-1) ** n / math.factorial(n + 1) for n in range(9)]
+LOG_SERIES = [(-1) ** n / (n + 1) for n in range(12)]
 # Padé's approximant of log(1 + x) / x, and the bits of √½ in single precision.
 _LOG_TOP, _LOG_BOTTOM = (1, 1, 11 / 60), (1, 1.5, 0.6, 0.05)
 _ROOT_HALF_BITS = 0x3F3504F3
@@ -49,15 +49,15 @@ def inverse_root(x: Array) -> Array:
     return jnp.sqrt(x) / x
 
 
-def _is_small(x: Array) -> Array:
+def is_small(x: Any) -> Array:
     return jnp.abs(x.real) + jnp.abs(x.imag) < _SERIES_RADIUS
 
 
 def mean_decay(x: Array) -> Array:
     """(1 − exp(−x)) / x, real or complex."""
-    small = _is_small(x)
+    small = is_small(x)
     large = jnp.where(small, 1, x)
-    series = horner(_DECAY_SERIES, jnp.where(small, x, 0))
+    series = horner(DECAY_SERIES, jnp.where(small, x, 0))
     return quotient(jnp.where(small, series, 1 - exp(-large)), large)
 
 
@@ -83,9 +83,9 @@ def decay_integral(speed: Array, time: Array) -> Array:
 
 def log1p_ratio(x: Array) -> Array:
     """log(1 + x) / x, real or complex."""
-    small = _is_small(x)
+    small = is_small(x)
     large = jnp.where(small, 1, x)
-    series = horner(_LOG_SERIES, jnp.where(small, x, 0))
+    series = horner(LOG_SERIES, jnp.where(small, x, 0))
     return quotient(jnp.where(small, series, log(1 + large)), large)
 
 

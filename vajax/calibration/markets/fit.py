@@ -142,7 +142,7 @@ def calibrate(
         held, limits = _of_rates(held) | held, _of_rates(limits) | limits
     selection, box = select(market, surface.models, held, limits)
     problem = _Problem(market, surface, checked_weights(weights, quotes.shape), weights is None)
-    fit = _fit(problem, selection, box, optimiser, jnp.asarray(max_steps), surface.method(market))
+    fit = _fit(problem, selection, box, optimiser, np.asarray(max_steps), surface.method(market))
     if (rmse := known(fit.rmse)) is not None and not np.isfinite(rmse):
         raise InputError(
             "The model cannot price these quotes from any starting point: check that terms are in "

@@ -70,7 +70,8 @@ def _split(main: str, name: str) -> tuple[str, str]:
 
 def _value(market: Market, main: str, name: str) -> Array:
     field, own_name = _split(main, name)
-    return jnp.asarray(getattr(market, field).parameter(own_name))
+    value = getattr(market, field).parameter(own_name)
+    return value if isinstance(value, Array) else jnp.asarray(value)
 
 
 def select(
@@ -103,7 +104,7 @@ def select(
     shapes = tuple(_value(market, main, name).shape for name in names)
     edges = np.array([limits[name] for name in names], dtype=float)
     lower, upper = np.repeat(edges, [math.prod(shape) for shape in shapes], axis=0).T
-    return Selection(main, names, shapes), Box(jnp.asarray(lower), jnp.asarray(upper))
+    return Selection(main, names, shapes), Box(lower, upper)
 
 
 def _checked_bounds(model: Calibratable, name: str, pair: Any, fixed: bool) -> tuple[float, float]:

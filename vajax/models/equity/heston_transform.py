@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vajax.kernels.tracing import with_slope_of
-from vajax.numerics.elementary import complex_root, decay_integral, log1p_ratio, reciprocal
+from vajax.numerics.pairs import Pair, log1p_ratio, mean_decay, quotient, root
 
 # With no mean reversion and no vol of vol the Riccati equation has no roots to expand about.
 _LEAST_KAPPA = 1e-8
@@ -26,15 +26,17 @@ def riccati(model: Parameters, z: Any, term: Array, last: Any = None) -> tuple[A
     discriminant cancelled by hand.
     """
     kappa = with_slope_of(jnp.maximum(model.kappa, _LEAST_KAPPA), model.kappa)
+    z = Pair.of(z)
     source = z * (z - 1)
-    speed = kappa - model.rho * model.xi * z
-    discriminant = complex_root(speed * speed - model.xi**2 * source + 0j)
-    limit = source * reciprocal(speed + discriminant)
-    span = decay_integral(discriminant, term)
-    gap, numerator = limit, source * span * 0.5
+    speed = z * (-model.rho * model.xi) + kappa
+    discriminant = root(speed * speed - source * model.xi**2)
+    limit = quotient(source, speed + discriminant)
+    span = mean_decay(discriminant * term) * term
+    gap, numerator, half = limit, source * span * 0.5, model.xi**2 / 2
     if last is not None:
+        last = Pair.of(last)
         gap = limit - last
-        numerator = numerator + last * (1 - span * (discriminant + model.xi**2 * limit * 0.5))
-    bend = model.xi**2 * gap * span * 0.5
-    constant = kappa * model.theta * (limit * term - gap * span * log1p_ratio(bend))
-    return constant, numerator * reciprocal(1 + bend)
+        numerator = numerator - last * (span * (discriminant + limit * half) - 1)
+    bend = gap * span * half
+    constant = (limit * term - gap * span * log1p_ratio(bend)) * (kappa * model.theta)
+    return constant.joined(), quotient(numerator, bend + 1).joined()
