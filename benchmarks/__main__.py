@@ -13,6 +13,8 @@ JOBS = {
     "tolerance": "accuracy",
     "sweep": "accuracy",
     "readme": "accuracy",
+    "new_process": "example",
+    "fair_fee": "example",
     "terms": "transformed",
     "under_jit": "transformed",
     "compiling": "compiling",

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 import vajax as vx
+from benchmarks.example import policy_and_market
 from benchmarks.harness import Limit, race
 from benchmarks.sweep import cases
 
@@ -25,9 +26,7 @@ def sweep() -> Iterator[Limit]:
 
 def readme() -> Iterator[Limit]:
     """The README's policy: what the chosen steps cost, and the noise of its Greeks."""
-    heston, rates = vx.Heston(0.04, 1.0, 0.05, 0.38, -0.92), vx.HullWhite(0.05, 0.02)
-    market = vx.Market(100.0, vx.YieldCurve.flat(0.04), heston, rates, vx.Correlation(0.3))
-    policy = vx.VariableAnnuity(1e5, 15, 0.01, (vx.GMAB(), vx.GMDB(vx.Ratchet())), vx.Life(55))
+    policy, market = policy_and_market()
     for verb in (vx.price, vx.greeks):
         engines = vx.MonteCarlo(), vx.MonteCarlo(steps_per_year=12)
         result = race(*(partial(verb, policy, market, engine) for engine in engines), 6)

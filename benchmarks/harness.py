@@ -1,10 +1,13 @@
 """Timing two contestants fairly, and reporting the result."""
 
+import contextlib
+import math
+import os
 import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +15,8 @@ from typing import Any
 import jax
 
 FIRST_RELEASE = "5b9456b"
+#: On a busy machine, the processor's time is a better guide. It gives no credit for a second core.
+_BY_CPU = os.environ.get("BENCH_CLOCK") == "cpu"
 
 
 @dataclass
@@ -24,6 +29,7 @@ class Race:
     peak_megabytes: float
     our_result: Any
     their_result: Any
+    ours_on_one_core: float = math.nan
 
 
 @dataclass
@@ -41,8 +47,10 @@ class Row:
 
     def __str__(self) -> str:
         verdict = "met" if self.is_met else "MISSED"
+        by_core = self.ratio * self.race.ours / self.race.ours_on_one_core
         return (
-            f"{self.job}: {self.ratio:,.1f}x {self.peer} (target {self.target:g}x, {verdict})\n"
+            f"{self.job}: {self.ratio:,.1f}x {self.peer} (target {self.target:g}x, {verdict}); "
+            f"{by_core:,.1f}x core for core\n"
             f"    {self.detail}\n"
             f"    warm {self.race.ours * 1e3:,.2f} ms against {self.race.theirs * 1e3:,.2f} ms; "
             f"compile {self.race.compile_time:.1f} s; peak {self.race.peak_megabytes:,.0f} MB"
@@ -89,10 +97,17 @@ def released(commit: str) -> Path:
     return folder
 
 
+def _clock() -> float:
+    if not _BY_CPU:
+        return time.perf_counter()
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
 def timed(job: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
+    start = _clock()
     result = jax.block_until_ready(job())
-    return time.perf_counter() - start, result
+    return _clock() - start, result
 
 
 def peak_megabytes() -> float:
@@ -101,15 +116,40 @@ def peak_megabytes() -> float:
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def race(ours: Callable[[], Any], theirs: Callable[[], Any], rounds: int) -> Race:
-    """The best of alternating rounds, so that a busy spell on the machine slows both."""
+@contextlib.contextmanager
+def one_core() -> Iterator[None]:
+    """For every thread of the process, XLA's included. Only Linux can."""
+
+    def confine(cores: set[int]) -> None:
+        for thread in os.listdir("/proc/self/task"):
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread), cores)
+
+    confine({min(allowed := os.sched_getaffinity(0))})
+    try:
+        yield
+    finally:
+        confine(allowed)
+
+
+def race(
+    ours: Callable[[], Any], theirs: Callable[[], Any], rounds: int, by_core: bool = False
+) -> Race:
+    """The best of alternating rounds, so that a busy spell on the machine slows both.
+
+    With `by_core`, ours is timed on one core too, which is all that a peer uses.
+    """
     first, our_result = timed(ours)
     # Read before the peer runs.
     peak = peak_megabytes()
-    our_times, their_times = [], []
+    our_times, their_times, confined = [], [], []
     for _ in range(rounds):
         our_times += [timed(ours)[0] for _ in range(2)]
+        if by_core and sys.platform == "linux":
+            with one_core():
+                confined += [timed(ours)[0] for _ in range(2)]
         seconds, their_result = timed(theirs)
         their_times.append(seconds)
     warm = min(our_times)
-    return Race(warm, min(their_times), first - warm, peak, our_result, their_result)
+    alone = min(confined, default=math.nan)
+    return Race(warm, min(their_times), first - warm, peak, our_result, their_result, alone)

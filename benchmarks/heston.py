@@ -1,6 +1,7 @@
 """Heston options by Fourier, and a calibration."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,12 +44,13 @@ def fourier() -> Iterator[Row]:
     accurate = [name for name, run in pricers.items() if abs(run() - exact).max() < 1e-6]
     best = min(accurate, key=lambda name: min(timed(pricers[name])[0] for _ in range(5)))
     options, market = vx.Put(strikes, days[:, None] / 365), heston_market()
-    result = race(lambda: vx.price(options, market).value, pricers[best], 50)
+    result = race(lambda: vx.price(options, market).value, pricers[best], 50, by_core=True)
     errors = [
         abs(np.ravel(x) - exact).max() / 100 for x in (result.our_result, result.their_result)
     ]
     detail = f"{best}; worst error {errors[0]:.0e} of spot against {errors[1]:.0e}"
-    yield Row("Heston, 500 options", "QuantLib", result.theirs / result.ours, 10, result, detail)
+    ratio = result.theirs / result.ours if errors[0] < 1e-12 else 0.0
+    yield Row("Heston, 500 options", "QuantLib", ratio, 20, result, detail)
 
 
 def calibration() -> Iterator[Row]:
@@ -67,12 +69,22 @@ def calibration() -> Iterator[Row]:
             )
             helpers[-1].setPricingEngine(ql.AnalyticHestonEngine(model, 64))
 
-    def peer() -> float:
+    def peer(weights: np.ndarray) -> np.ndarray:
         model.setParams(start)
-        model.calibrate(helpers, ql.LevenbergMarquardt(), ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8))
-        return sum((100 * helper.calibrationError()) ** 2 for helper in helpers)
+        search = ql.LevenbergMarquardt(), ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8)
+        model.calibrate(helpers, *search, ql.NoConstraint(), weights.ravel().tolist())
+        return np.reshape([helper.calibrationError() for helper in helpers], weights.shape)
 
-    result = race(lambda: vx.calibrate(market, quotes), peer, 10)
-    squares = np.sum((100 * result.our_result.residuals) ** 2)
-    detail = f"sum of squares {squares:.3f} against {result.their_result:.3f}"
-    yield Row("DAX calibration", "QuantLib", result.theirs / result.ours, 5, result, detail)
+    # Roughly by vega: less weight far from the money and on short terms.
+    deviations = np.asarray(quotes.vols * np.sqrt(quotes.terms))
+    distances = np.log(quotes.strikes / market.forward(quotes.terms)) / deviations
+    vegas = np.asarray(np.sqrt(quotes.terms) * np.exp(-(distances**2) / 2))
+    for name, given in (("DAX calibration", None), ("DAX calibration, weighted", vegas)):
+        weights = np.ones(quotes.shape) if given is None else given
+        fit = partial(vx.calibrate, market, quotes, weights=given)
+        result = race(fit, partial(peer, weights), 10, by_core=True)
+        errors = result.our_result.residuals, result.their_result
+        ours, theirs = (np.sum(weights * (100 * x) ** 2) for x in errors)
+        ratio = result.theirs / result.ours if ours < theirs * (1 + 1e-5) else 0.0
+        detail = f"sum of squares {ours:.3f} against {theirs:.3f}"
+        yield Row(name, "QuantLib", ratio, 10, result, detail)

@@ -31,7 +31,7 @@ def _quantlib(grid: tuple[int, ...]) -> Any:
 
 
 def _row(job: str, engine: Any, grid: tuple[int, ...], target: float) -> Row:
-    result = race(_ours(engine), _quantlib(grid), 1)
+    result = race(_ours(engine), _quantlib(grid), 1, by_core=True)
     ours, theirs = (value / EXACT - 1 for value in (result.our_result, result.their_result))
     detail = (
         f"error {ours:+.3%} against {theirs:+.3%} on QuantLib's {'×'.join(map(str, grid))} grid"

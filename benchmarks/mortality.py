@@ -35,7 +35,9 @@ def ar_arch() -> Iterator[Row]:
     """Our five starts an age with errors and diagnostics, against arch's one start without."""
     logs = _log_rates()
     history = vx.MortalityHistory(np.exp(logs), 1922)
-    result = race(lambda: vx.fit_ar_arch(history).log_likelihood, lambda: _arch(logs), 3)
+    result = race(
+        lambda: vx.fit_ar_arch(history).log_likelihood, lambda: _arch(logs), 3, by_core=True
+    )
     gaps = result.our_result - result.their_result
     detail = f"{AGES} ages; log-likelihood less arch's from {gaps.min():+.1e} to {gaps.max():+.1e}"
     ratio = result.theirs / result.ours if gaps.min() > -1e-6 else 0.0

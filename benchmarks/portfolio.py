@@ -63,7 +63,7 @@ def lifelib_book() -> Iterator[Row]:
     # lifelib gets the number of model points at which it is quickest for each.
     best = min((1, 4, 16), key=cost)
     projection.model_point_table = repeated(best)
-    result = race(ours, peer, 3)
+    result = race(ours, peer, 3, by_core=True)
     result = dataclasses.replace(result, compile_time=first - result.ours, peak_megabytes=peak)
     cells = SCENARIOS * _months(book) * np.array([1, best / 2048])
     mine, theirs = np.array([result.ours, result.theirs]) / cells * 1e9

@@ -47,7 +47,7 @@ def paths() -> Iterator[Row]:
         ("QuantLib", _quantlib(4096, antithetic=True), 8192, 30),
     ):
         engine = vx.MonteCarlo(PATHS, 12, control_variates=False, conditional=peer == "PyFENG")
-        result = race(partial(vx.price, PUT, heston_market(), engine), run, 8)
+        result = race(partial(vx.price, PUT, heston_market(), engine), run, 8, by_core=True)
         ours, theirs = np.array([result.ours / PATHS, result.theirs / size]) / STEPS * 1e9
         detail = (
             f"{ours:.1f} ns a path-step against {theirs:.1f} (on {size:,} paths); prices "
@@ -61,7 +61,7 @@ def efficiency() -> Iterator[Row]:
     """Time to a given standard error is in proportion to time × error², for plain sampling."""
     for label, options in (("default", {}), ("conditional", {"conditional": True})):
         ours = partial(vx.price, PUT, heston_market(), vx.MonteCarlo(PATHS, 12, **options))
-        result = race(ours, _quantlib(8192, antithetic=True), 3)
+        result = race(ours, _quantlib(8192, antithetic=True), 3, by_core=True)
         value, error = result.our_result.value, float(result.our_result.stderr)
         ratio = result.theirs * result.their_result[1] ** 2 / (result.ours * error**2)
         detail = "{:.4f} ± {:.4f} against {:.3f} ± {:.3f}".format(

@@ -12,16 +12,20 @@ import pytest
 from helpers import approx, as_a_user, black_scholes, hastily
 
 import vajax as vx
-from vajax.kernels import executables, keeping, store
+from vajax.kernels import executables, keeping, patches, store
 from vajax.kernels.compiling import jit
+from vajax.numerics import elementary, filon
 
 SCRIPT = """
 import json, sys
 import jax, vajax as vx
 
-settings, names = dict(jax.config.values), []
+settings, names, lowered = dict(jax.config.values), [], []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, _, fun_name="", **more: names.append(fun_name * ("backend_compile" in event))
+)
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, fun_name="", **more: "piece" in fun_name and lowered.append(event)
 )
 if "patch" in sys.argv:
     vx.GMAB.at_maturity = lambda self, state, account, world: 2 * state
@@ -29,6 +33,7 @@ market = vx.Market(100.0, vx.YieldCurve.flat(0.04), vx.BlackScholes(0.2))
 engine = vx.MonteCarlo(1024, control_variates=False)
 value = vx.price(vx.VariableAnnuity(100.0, 7, riders=vx.GMAB()), market, engine).value
 assert jax.config.values == settings
+assert "untraced" not in sys.argv or not lowered
 print(json.dumps([float(value), names.count("jit(piece)")]))
 """
 
@@ -44,7 +49,7 @@ def test_processes_share_kernels_unless_they_differ(tmp_path):
     with ThreadPoolExecutor(2) as pool:
         (value, compiled), (same, more) = pool.map(new_process, [tmp_path] * 2)
     assert compiled + more > 0
-    assert new_process(tmp_path) == [value, 0] == [same, 0]
+    assert new_process(tmp_path, "untraced") == [value, 0] == [same, 0]
     assert new_process(tmp_path, "patch")[0] > 3 * value
     for path in (tmp_path / "vajax", *(tmp_path / "vajax").iterdir()):
         assert not path.stat().st_mode & 0o077
@@ -57,6 +62,28 @@ def test_kernels_that_are_lost_beside_jaxs_own_cache_are_kept_again_whole(tmp_pa
     for path in tmp_path.glob("*.program"):
         path.unlink()
     assert [new_process(tmp_path, **both) for _ in range(2)] == [[value, compiled], [value, 0]]
+
+
+@pytest.mark.parametrize(
+    "patch",
+    [
+        lambda m: m.setattr(vx.GMAB, "roll", lambda *given: None),
+        lambda m: m.setattr(vx.Heston, "drivers", 3),
+        lambda m: m.setattr(filon, "_CROSSOVER", 5.0),
+        lambda m: m.setattr(filon, "jnp", np),
+        lambda m: m.setattr(elementary.floored, "__code__", elementary.single.__code__),
+        lambda m: m.setitem(executables.FOR_LOOPS, "xla_cpu_prefer_vector_width", 256),
+    ],
+)
+def test_a_patch_is_seen_and_remembered(patch, monkeypatch):
+    for name, new in (("_imported", {}), ("_arrays", []), ("_was_patched", False)):
+        monkeypatch.setattr(patches, name, new)
+    patches.note_contents([x for name, x in sys.modules.items() if name.startswith("vajax.")])
+    assert patches.is_as_imported()
+    with pytest.MonkeyPatch.context() as patching:
+        patch(patching)
+        assert not patches.is_as_imported()
+    assert not patches.is_as_imported()
 
 
 def test_one_variable_turns_it_off(tmp_path):

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import vajax as vx
 from vajax.checks import keys
-from vajax.numerics import arrays, elementary, filon
+from vajax.numerics import arrays, elementary, filon, pairs
 from vajax.numerics.moments import Moments
 from vajax.numerics.noise import antithetic_noise, threefry
 from vajax.numerics.pairs import Pair
@@ -19,12 +19,20 @@ RNG = np.random.default_rng(0)
 COMPLEX = (RNG.normal(size=300) + 1j * RNG.normal(size=300)) * 10 ** RNG.uniform(-3, 2, 300)
 
 
+def in_pairs(function):
+    return lambda z: function(Pair.of(z)).joined()
+
+
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [
         (elementary.exp, np.exp),
         (elementary.log, np.log),
-        (elementary.complex_root, np.sqrt),
+        (in_pairs(pairs.exp), np.exp),
+        (in_pairs(pairs.root), np.sqrt),
+        (in_pairs(pairs.mean_decay), lambda x: -np.expm1(-x) / x),
+        (in_pairs(pairs.log1p_ratio), lambda x: np.log(1 + x) / x),
+        (in_pairs(lambda z: pairs.quotient(z * z + 1, z)), lambda x: x + 1 / x),
         (elementary.mean_decay, lambda x: -np.expm1(-x) / x),
         (elementary.log1p_ratio, lambda x: np.log(1 + x) / x),
     ],
@@ -94,7 +102,9 @@ def test_cholesky_of_a_singular_matrix():
 def test_filon_at_every_frequency():
     frequencies = np.array([0, 1e-9, 0.5, -3.99, 3.99, 4.01, -4.01, 9, 60, -5000])
     values = np.exp((0.7 + 0.4j) * filon.POINTS)[None]
-    ours = jax.jit(filon.wave_integral)(filon.coefficients(Pair.of(values)), frequencies, np.full(10, 0.3))
+    ours = jax.jit(filon.wave_integral)(
+        filon.coefficients(Pair.of(values)), frequencies, np.full(10, 0.3)
+    )
     rate = 0.7 + 1j * (0.4 + frequencies)
     assert_allclose(ours, (np.exp(0.3j) * 2 * np.sinh(rate) / rate).real, atol=1e-14)
     by_quadrature = integrate.quad(lambda x: np.exp(0.7 * x) * np.cos(9.4 * x + 0.3), -1, 1)[0]

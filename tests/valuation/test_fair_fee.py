@@ -53,6 +53,32 @@ def test_simulated_fee_its_error_and_its_gradient():
     assert_within_errors(slopes.mean(), slopes.std(ddof=1) / np.sqrt(8), exact)
 
 
+@pytest.mark.slow
+def test_many_paths_give_the_fee_in_two_prices(monkeypatch):
+    market, whole, price = black_scholes(), [], vx.MonteCarlo.price
+
+    def counted(engine, *given):
+        whole.append(type(engine) is vx.MonteCarlo)
+        return price(engine, *given)
+
+    def at(fee, engine):
+        return vx.price(vx.VariableAnnuity(100.0, 10, fee, vx.GMAB()), market, engine)
+
+    monkeypatch.setattr(vx.MonteCarlo, "price", counted)
+    for engine in (vx.MonteCarlo(65_536, 1, key) for key in range(3)):
+        whole.clear()
+        result = vx.fair_fee(PLAIN, market, engine)
+        assert sum(whole) == 2
+        here, further = (at(result.value + step, engine) for step in (0, 1e-5))
+        slope = (here.value - further.value) / 1e-5
+        assert abs(here.value / slope) < 1e-10
+        assert result.stderr == approx(here.stderr / slope, rel=0.01)
+    slope = jax.grad(fee)(market, engine).equity.sigma
+    assert slope == approx(jax.grad(fee)(market).equity.sigma, rel=0.02)
+    with pytest.raises(vx.InputError, match="No fair fee exists"):
+        vx.fair_fee(PLAIN, black_scholes(rate=0.0), engine)
+
+
 def test_a_guarantee_worth_more_than_the_premium_has_no_fair_fee():
     with pytest.raises(vx.InputError, match="No fair fee exists"):
         vx.fair_fee(IMPOSSIBLE, black_scholes())

@@ -59,7 +59,9 @@ def _lewis(cumulant: Cumulant, log_strike: Array) -> tuple[Array, Array]:
     # Panels go first, so that loops over strikes are innermost and vectorise.
     centre, half_width, drift = (jnp.moveaxis(x, -1, 0) for x in (centre, half_width, drift))
     panels = half_width * filon.wave_integral(
-        jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), smooth), half_width * (drift - log_strike), -centre * log_strike
+        jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), smooth),
+        half_width * (drift - log_strike),
+        -centre * log_strike,
     )
     certain = profile[..., 0] > -_LEAST_LOG_VARIANCE
     return jnp.exp(log_strike / 2) / math.pi * panels.sum(axis=0), certain

@@ -160,20 +160,6 @@ def log(x: Array) -> Array:
 log.defjvps(lambda tangent, value, x: tangent * reciprocal(x))
 
 
-@jax.custom_jvp
-def complex_root(x: Array) -> Array:
-    """The principal square root of a complex number other than zero."""
-    larger = jnp.sqrt((jnp.sqrt(x.real**2 + x.imag**2) + jnp.abs(x.real)) / 2)
-    smaller = jnp.abs(x.imag) / (2 * larger)
-    right = x.real >= 0
-    return lax.complex(
-        jnp.where(right, larger, smaller), jnp.copysign(jnp.where(right, smaller, larger), x.imag)
-    )
-
-
-complex_root.defjvps(lambda tangent, value, x: tangent * reciprocal(2 * value))
-
-
 def small_cholesky(matrix: Array) -> Array:
     """The lower factor of small matrices (the last two axes) that may be singular."""
     size = matrix.shape[-1]

@@ -53,9 +53,7 @@ def wave_integral(g: Pair, frequency: Array, phase: Array) -> Array:
     those of `frequency` and `phase`, which have as many.
     """
     # Two products, not one: rounding in the high derivatives must scale with the high degrees.
-    series = tuple(
-        jnp.tensordot(_matrices()[1], part, (-1, -1)) for part in (g.real, g.imag)
-    )
+    series = tuple(jnp.tensordot(_matrices()[1], part, (-1, -1)) for part in (g.real, g.imag))
     slow = jnp.abs(frequency) < _CROSSOVER
     x = jnp.where(slow, frequency, 1 / jnp.where(slow, 1, frequency))
     low, high = _summed(series, x, slow)

@@ -13,7 +13,8 @@ from vajax.kernels.tracing import with_slope_of
 from vajax.models.equity.base import gaussian_cumulant
 from vajax.models.equity.heston_transform import Parameters, riccati
 from vajax.models.rates.gaussian import Coupling, time_integral
-from vajax.numerics.elementary import complex_root, decay_integral, exp, log
+from vajax.numerics import pairs
+from vajax.numerics.elementary import decay_integral, exp, log
 
 # The terms that rates add divide twice by a root that vanishes with kappa and xi.
 _LEAST_KAPPA = 1e-6
@@ -47,7 +48,7 @@ class _Roots(NamedTuple):
     @classmethod
     def of(cls, model: Parameters, z: Array, left: Array) -> "_Roots":
         speed = model.kappa - model.rho * model.xi * z
-        root = complex_root(speed**2 - model.xi**2 * z * (z - 1) + 0j)
+        root = pairs.root(pairs.Pair.of(speed**2 - model.xi**2 * z * (z - 1))).joined()
         span = decay_integral(root, left)
         decay = 1 - root * span
         return cls(speed, root, span, decay, (1 + decay**2 + speed * span * (1 + decay)) / 2)
