@@ -26,6 +26,7 @@ JOBS = {
     "scenarios": "scenarios",
     "reserve": "reserves",
     "lifelib_book": "portfolio",
+    "gaspatchio_book": "portfolio",
     "book_greeks": "portfolio",
     "book_accuracy": "portfolio",
     "large_book": "portfolio",

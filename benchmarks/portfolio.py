@@ -1,9 +1,11 @@
 """Whole books: beside lifelib, the cost of Greeks, and how time and memory grow."""
 
+import contextlib
 import dataclasses
+import os
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import lifelib
@@ -12,7 +14,17 @@ import numpy as np
 import pandas as pd
 
 import vajax as vx
-from benchmarks.harness import FIRST_RELEASE, Limit, Row, peak_megabytes, race, released, timed
+from benchmarks.harness import (
+    FIRST_RELEASE,
+    Figure,
+    Limit,
+    Row,
+    one_core,
+    peak_megabytes,
+    race,
+    released,
+    timed,
+)
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "portfolio.toml"
 SCENARIOS = 1000
@@ -29,6 +41,16 @@ for seed in range(31):
 
 def _months(book: vx.Book) -> float:
     return 12 * float(np.sum(book.term - book.duration))
+
+
+def _maturity_guarantees() -> tuple[vx.Book, Callable[[], dict[str, np.ndarray]]]:
+    """The nine model points of lifelib's CashValue_ME_EX4, 2,048 times; and their valuation."""
+    rows = pd.DataFrame({"account": np.tile(np.linspace(500_000, 300_000, 9), 2048)})
+    rows = rows.assign(count=100, guarantee=500_000, term=10, age=20, duration=0, fee=0)
+    book = vx.read_policies(rows.assign(riders="gmab", base="premium").reset_index(names="id"))
+    market = vx.Market(1.0, vx.YieldCurve.flat(0.02), vx.BlackScholes(0.03))
+    given = book, market, vx.MonteCarlo(SCENARIOS), vx.Assumptions(vx.Makeham(0.0, 0.0))
+    return book, lambda: vx.value_portfolio(*given, greeks=False).policies
 
 
 def lifelib_book() -> Iterator[Row]:
@@ -48,17 +70,7 @@ def lifelib_book() -> Iterator[Row]:
         projection.model_point_table = repeated(times)
         return min(timed(peer)[0] for _ in range(2)) / times
 
-    names = {"count": "policy_count", "guarantee": "sum_assured", "account": "premium_pp"}
-    rows = repeated(2048)[[*names.values(), "policy_term", "age_at_entry"]]
-    rows = rows.set_axis([*names, "term", "age"], axis=1).reset_index(names="id")
-    book = vx.read_policies(rows.assign(riders="gmab", base="premium", duration=0, fee=0))
-    market = vx.Market(1.0, vx.YieldCurve.flat(0.02), vx.BlackScholes(0.03))
-    immortal = vx.Assumptions(vx.Makeham(0.0, 0.0))
-    engine = vx.MonteCarlo(SCENARIOS)
-
-    def ours() -> dict[str, np.ndarray]:
-        return vx.value_portfolio(book, market, engine, immortal, greeks=False).policies
-
+    book, ours = _maturity_guarantees()
     first, peak = timed(ours)[0], peak_megabytes()
     # lifelib gets the number of model points at which it is quickest for each.
     best = min((1, 4, 16), key=cost)
@@ -73,6 +85,29 @@ def lifelib_book() -> Iterator[Row]:
         f"ninth is worth {value:,.0f} ± {error:,.0f} against {result.their_result[8].mean():,.0f}"
     )
     yield Row("A book of maturity guarantees", "lifelib", theirs / mine, 150, result, detail)
+
+
+def gaspatchio_book() -> Iterator[Figure | str]:
+    """The same product. It needs Python 3.12, so GASPATCHIO_PYTHON may name another interpreter."""
+    python = os.environ.get("GASPATCHIO_PYTHON", sys.executable)
+    if subprocess.run([python, "-c", "import gaspatchio"], capture_output=True).returncode:
+        yield f"Skipped: {python} has no gaspatchio. Set GASPATCHIO_PYTHON to a Python that has."
+        return
+    book, ours = _maturity_guarantees()
+    value, error = (ours()[name][8] for name in ("value", "stderr"))
+    # Unlike the other peers it uses every core, so it is confined too.
+    for name, cores in (("", contextlib.nullcontext), (", core for core", one_core)):
+        with cores():
+            mine = min(timed(ours)[0] for _ in range(3)) / (SCENARIOS * _months(book))
+            printed = subprocess.check_output(
+                [python, Path(__file__).parent / "gaspatchio_peer.py"]
+            )
+        theirs, their_value, their_error = map(float, printed.split())
+        detail = (
+            f"{1e9 * mine:.2f} ns a policy-scenario-month against {1e9 * theirs:.2f}; the ninth is "
+            f"worth {value:,.0f} ± {error:,.0f} against {their_value:,.0f} ± {their_error:,.0f}"
+        )
+        yield Figure(f"Maturity guarantees, times gaspatchio's speed{name}", theirs / mine, detail)
 
 
 def mixed_book(size: int) -> vx.Book:

@@ -29,11 +29,9 @@ FOR_LOOPS: Options = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
-# Pieces are compiled side by side, and XLA's own splitting of each would add a fifth to the work.
-FOR_PIECES: Options = {**FOR_LOOPS, "xla_cpu_parallel_codegen_split_count": 1}
 # Where arrays are small, XLA's older and plainer code is as fast, and is made sooner.
 FOR_SMALL_ARRAYS: Options = {
-    **FOR_PIECES,
+    **FOR_LOOPS,
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
 }

@@ -34,6 +34,8 @@ class Piece(NamedTuple):
     inputs: Sequence[Any]
     outputs: Sequence[Any]
     loop: Loop | None = None
+    #: Whether it is a loop or holds one, and so is worth the compiler's best effort.
+    repeats: bool = True
 
     @property
     def kinds(self) -> list[Any]:
@@ -58,7 +60,16 @@ def _cut(jaxpr: Jaxpr) -> Iterator[Piece]:
         outputs = [x for x in made if x in wanted]
         about = jaxpr.debug_info.with_unknown_names()
         part = Jaxpr([], inputs, outputs, equations, jaxpr.effects, about)
-        yield Piece(functools.partial(jax.core.eval_jaxpr, part, []), inputs, outputs)
+        function = functools.partial(jax.core.eval_jaxpr, part, [])
+        yield Piece(function, inputs, outputs, repeats=_holds_loop(part))
+
+
+def _holds_loop(jaxpr: Any) -> bool:
+    return any(
+        equation.primitive.name in ("scan", "while")
+        or any(_holds_loop(x) for x in equation.params.values() if hasattr(x, "eqns"))
+        for equation in jaxpr.eqns
+    )
 
 
 def _is_outer_loop(equation: JaxprEqn) -> bool:
@@ -151,4 +162,6 @@ def _with(piece: Piece, inputs: list[Any], wanted: set[Any], bundles: list[_Bund
         return [*(made[i] for i in kept), *tied]
 
     outputs = [*(piece.outputs[i] for i in kept), *bundles]
-    return Piece(function, inputs, outputs, piece.loop and loop._replace(constants=first))
+    return Piece(
+        function, inputs, outputs, piece.loop and loop._replace(constants=first), piece.repeats
+    )

@@ -16,9 +16,12 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jax.stages import Compiled, Lowered
 
 from vajax.kernels import executables
-from vajax.kernels.executables import FOR_PIECES, FOR_SMALL_ARRAYS, Options
+from vajax.kernels.executables import FOR_LOOPS, FOR_SMALL_ARRAYS, Options
 from vajax.kernels.pieces import ANY_LENGTH, Loop, pieces_of
 from vajax.kernels.threads import in_order
+
+# Pieces are compiled side by side, and XLA's own splitting of each would add a fifth to the work.
+_UNSPLIT = {"xla_cpu_parallel_codegen_split_count": 1}
 
 
 class NotInPieces(Exception):
@@ -68,7 +71,7 @@ class Program(NamedTuple):
                 body = lowered_for(piece.function, piece.kinds, device)
                 if str(ANY_LENGTH) in (text := body.as_text()):
                     raise NotInPieces
-                options = FOR_PIECES if piece.loop else FOR_SMALL_ARRAYS
+                options = {**(FOR_LOOPS if piece.repeats else FOR_SMALL_ARRAYS), **_UNSPLIT}
                 name = executables.name_of(body, options, text)
                 if name is None or all(name != step.name for step in steps):
                     yield name or len(steps), body, options, name, device
