@@ -13,7 +13,7 @@ from vajax.checks.fields import Checked, validity
 from vajax.checks.refusals import Refusal
 from vajax.contracts.contract import Contract, OptionPricer
 from vajax.engines.results import Greeks, Valuation
-from vajax.kernels.compiling import jit, tuned
+from vajax.kernels.compiling import jit, tuned, tuned_for_small_arrays
 from vajax.kernels.tracing import replace
 from vajax.models.market import Market
 
@@ -84,10 +84,15 @@ class OptionEngine(DeterministicEngine):
         return contract.from_options(self.pricer(market), market)
 
     def price(self, contract: Contract, market: Market) -> Valuation:
-        return _price_options(self, contract, market, self.method(contract, market))
+        kernel = _price_many if contract.shape else _price_one
+        return kernel(self, contract, market, self.method(contract, market))
+
+    def greeks(self, contract: Contract, market: Market) -> Greeks:
+        kernel = _greeks if contract.shape else _greeks_of_one
+        return kernel(self, contract, market, self.method(contract, market))
 
 
-def _valuation(
+def _priced(
     engine: DeterministicEngine, contract: Contract, market: Market, method: str
 ) -> Valuation:
     valid = validity(contract, market)
@@ -95,18 +100,9 @@ def _valuation(
     return Valuation.without_noise(parts, method)
 
 
-@jit
-def _price(*given: Any) -> Valuation:
-    return _valuation(*given)
-
-
-@tuned
-def _price_options(*given: Any) -> Valuation:
-    return _valuation(*given)
-
-
-@jit
-def _greeks(engine: DeterministicEngine, contract: Contract, market: Market, method: str) -> Greeks:
+def _all_greeks(
+    engine: DeterministicEngine, contract: Contract, market: Market, method: str
+) -> Greeks:
     arrays, rest = eqx.partition(market, eqx.is_inexact_array)
 
     valid = validity(contract, market)
@@ -121,6 +117,12 @@ def _greeks(engine: DeterministicEngine, contract: Contract, market: Market, met
     gamma = valid * _slope(_slope(by_spot))(market.spot)
     greeks = Greeks.of(total, gamma, gradient, market, method)
     return replace(greeks, stderr=jax.tree.map(jnp.zeros_like, greeks))
+
+
+_price, _greeks = jit(_priced), jit(_all_greeks)
+# A formula for one contract takes milliseconds, so compiling is what its user waits for.
+_price_one, _greeks_of_one = map(tuned_for_small_arrays, (_priced, _all_greeks))
+_price_many = tuned(_priced)
 
 
 def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

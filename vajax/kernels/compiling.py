@@ -44,6 +44,7 @@ def jit(function: Function, options: Options | None = None) -> Function:
     name: Hashable = f"{function.__module__}.{function.__qualname__}"
     # A closure is more than its name, and so is code that the source's digest does not cover.
     name = function if "<locals>" in str(name) or is_users(function) else name
+    effort = tuple((options or {}).items())
 
     @eqx.filter_jit
     @functools.wraps(function)
@@ -62,7 +63,7 @@ def jit(function: Function, options: Options | None = None) -> Function:
             with stamped(code):
                 return jitted(*arguments, **named)
         places = () if is_alone else (getattr(x, "sharding", None) for x in arrays)
-        identity = name, outline, *map(_kind, arrays), *places
+        identity = name, effort, outline, *map(_kind, arrays), *places
         device = jax.local_devices()[0] if is_alone else None
 
         def make() -> tuple[Program, Outline]:
