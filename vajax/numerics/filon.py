@@ -86,6 +86,6 @@ def _summed_jvp(primals: Any, tangents: Any) -> Any:
 
     def looped(moved: dict[int, Array]) -> list[Pair]:
         real, imag, x, slow = (moved.get(i, old) for i, old in enumerate(given))
-        return _horner((real, imag), x, slow, 2)
+        return _horner((real, imag), x, slow, 4)
 
     return jax.jvp(looped, ({i: given[i] for i in moving},), (moving,))

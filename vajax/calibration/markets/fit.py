@@ -44,6 +44,7 @@ _STATUS = {
     least_squares.STEP_LIMIT: "stopped at max_steps before converging",
     least_squares.STALLED: "stalled: no step improves the fit, but it is not at an optimum",
 }
+_LEAST_SHARE = 1e-20
 _NO_OPTIMUM = (
     "The calibration has not converged, and its derivatives are right only at an optimum: raise "
     "max_steps, or start nearer the quotes."
@@ -141,7 +142,10 @@ def calibrate(
     if isinstance(quotes, SwaptionQuotes):
         held, limits = _of_rates(held) | held, _of_rates(limits) | limits
     selection, box = select(market, surface.models, held, limits)
-    problem = _Problem(market, surface, checked_weights(weights, quotes.shape), weights is None)
+    is_unweighted, weights = weights is None, checked_weights(weights, quotes.shape)
+    given = known(weights)
+    all_count = is_unweighted or (given is not None and given.min() > _LEAST_SHARE * given.max())
+    problem = _Problem(market, surface, weights, bool(all_count))
     fit = _fit(problem, selection, box, optimiser, np.asarray(max_steps), surface.method(market))
     if (rmse := known(fit.rmse)) is not None and not np.isfinite(rmse):
         raise InputError(
@@ -185,7 +189,8 @@ class _Problem(NamedTuple):
     market: Market
     surface: Surface | SwaptionSurface | InflationSurface
     weights: Array
-    is_unweighted: bool
+    #: Whether every quote has weight, so that the weighted errors give the plain ones.
+    all_count: bool
 
 
 @eqx.filter_custom_jvp
@@ -213,7 +218,7 @@ def _fit(
         errors = surface.errors(selection.put(market, x))
         return (jnp.sqrt(weights / weights.mean()) * errors).ravel()
 
-    market, surface, weights, is_unweighted = problem
+    market, surface, weights, all_count = problem
     box = selection.feasible(market, box)
     guess = selection.guess(market, surface.guess(market))
     starts = box.clip(jnp.stack([selection.get(market), guess]))
@@ -228,8 +233,9 @@ def _fit(
     valid = validity(market, surface.quotes) * nan_unless(jnp.isfinite(solution.cost))
     valid *= weights_validity(weights)
     fitted = selection.put(market, valid * x)
-    if is_unweighted:
-        errors = _errors_found(valid * solution.residuals.reshape(weights.shape), surface, fitted)
+    if all_count:
+        found = solution.residuals.reshape(weights.shape) / jnp.sqrt(weights / weights.mean())
+        errors = _errors_found(valid * found, surface, fitted)
     else:
         errors = surface.errors(fitted)
     return Calibration(
