@@ -121,7 +121,7 @@ def _all_greeks(
 
 _price, _greeks = jit(_priced), jit(_all_greeks)
 # A formula for one contract takes milliseconds, so compiling is what its user waits for.
-_price_one, _greeks_of_one = map(tuned_for_small_arrays, (_priced, _all_greeks))
+_price_one, _greeks_of_one = tuned_for_small_arrays(_priced), tuned_for_small_arrays(_all_greeks)
 _price_many = tuned(_priced)
 
 
