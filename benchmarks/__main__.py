@@ -48,6 +48,8 @@ def main(names: list[str]) -> int:
         return max(run.returncode for run in runs)
     # Kernels from an earlier run would hide the time to compile.
     os.environ["VAJAX_CACHE"] = "off"
+    # Confined to one core, OpenBLAS's threads would spend their time waiting for each other.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
     rows = list(getattr(importlib.import_module(f"benchmarks.{JOBS[names[0]]}"), names[0])())
     print(*rows, sep="\n")
     return int(not all(getattr(row, "is_met", True) for row in rows))
