@@ -13,6 +13,8 @@ JOBS = {
     "tolerance": "accuracy",
     "sweep": "accuracy",
     "readme": "accuracy",
+    "new_process": "example",
+    "fair_fee": "example",
     "terms": "transformed",
     "under_jit": "transformed",
     "compiling": "compiling",
@@ -26,6 +28,7 @@ JOBS = {
     "scenarios": "scenarios",
     "reserve": "reserves",
     "lifelib_book": "portfolio",
+    "gaspatchio_book": "portfolio",
     "book_greeks": "portfolio",
     "book_accuracy": "portfolio",
     "large_book": "portfolio",
@@ -47,6 +50,8 @@ def main(names: list[str]) -> int:
         return max(run.returncode for run in runs)
     # Kernels from an earlier run would hide the time to compile.
     os.environ["VAJAX_CACHE"] = "off"
+    # Confined to one core, OpenBLAS's threads would spend their time waiting for each other.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
     rows = list(getattr(importlib.import_module(f"benchmarks.{JOBS[names[0]]}"), names[0])())
     print(*rows, sep="\n")
     return int(not all(getattr(row, "is_met", True) for row in rows))

@@ -46,9 +46,9 @@ def lower(function: Callable[..., list[Any]], arguments: Sequence[Any]) -> Lower
         return jax.jit(function, keep_unused=True).lower(*arguments)
 
 
-def name_of(lowered: Lowered, options: Options) -> str | None:
+def name_of(lowered: Lowered, options: Options, text: str | None = None) -> str | None:
     """None if the text is not the whole program, which may call Python or hold constants apart."""
-    text = lowered.as_text()
+    text = text or lowered.as_text()
     if "callback" in text or "jax.const" in text:
         return None
     kinds = jax.tree.leaves(lowered.out_info)
@@ -87,7 +87,7 @@ def compiled(lowered: Lowered, options: Options, name: str | None, device: jax.D
         if is_kept:
             # Code that comes out of JAX's cache is saved without its functions, so none goes in.
             settings.enter_context(config.persistent_cache_min_compile_time_secs(math.inf))
-        executable = lowered.compile({key: x for key, x in options.items() if _is_option(key, x)})
+        executable = lowered.compile(dict(_accepted(tuple(options.items()))))
     if name is not None:
         _IN_USE[name, device] = executable
     if is_kept:
@@ -109,10 +109,11 @@ def machine() -> str:
 
 
 @functools.cache
-def _is_option(name: str, value: object) -> bool:
+def _accepted(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
     """The options only tune speed, and XLA drops one from time to time."""
     try:
-        jax.jit(lambda: None).lower().compile({name: value})  # type: ignore[dict-item]
+        if options:
+            jax.jit(lambda: None).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return tuple(x for x in options if len(options) > 1 and _accepted((x,)))
+    return options
