@@ -27,6 +27,7 @@ JOBS = {
     "transform": "hybrid",
     "scenarios": "scenarios",
     "reserve": "reserves",
+    "reserve_nested": "reserves",
     "lifelib_book": "portfolio",
     "gaspatchio_book": "portfolio",
     "book_greeks": "portfolio",

@@ -4,7 +4,7 @@ import pytest
 from helpers import STICKY, heston
 
 import vajax as vx
-from vajax.hedging import regression
+from vajax.hedging import limits, regression
 
 
 def test_a_variance_that_sticks_at_zero_is_warned_of(monkeypatch):
@@ -14,4 +14,4 @@ def test_a_variance_that_sticks_at_zero_is_warned_of(monkeypatch):
     options = {"paths": 2, "method": "regression", "strategies": ["delta"]}
     with pytest.warns(UserWarning, match="time at zero"), pytest.raises(ZeroDivisionError):
         vx.backtest(policy, heston(STICKY), **options)
-    assert not list(backtester._doubts_of_regression(heston()))
+    assert not list(limits.doubts_of_regression(heston()))

@@ -101,7 +101,8 @@ class ProductBook(eqx.Module):
 
     def __repr__(self) -> str:
         skipped = f", {len({bad.row for bad in self.skipped}):,} skipped" if self.skipped else ""
-        return f"Book({len(self):,} model points of {len(set(self.product))} products{skipped})"
+        products = f"{(count := len(set(self.product)))} product{'s' * (count > 1)}"
+        return f"Book({len(self):,} model points of {products}{skipped})"
 
     def column(self, name: str) -> np.ndarray:
         """Each row's label, or its text in any other column of the extract."""

@@ -318,8 +318,9 @@ def test_what_cannot_follow_a_fund_says_so(fund, reason):
     for engine in (vx.PDE(), vx.Fourier(), vx.MomentMatching()):
         with pytest.raises(vx.InputError, match=f"{reason}.*Use MonteCarlo"):
             vx.price(policy, black_scholes(), engine)
-    with pytest.raises(vx.InputError, match=f"No backtest.*{reason}"):
-        vx.backtest(policy, black_scholes())
+    if fund is TARGET:
+        with pytest.raises(vx.InputError, match="No hedge follows a VolatilityTarget"):
+            vx.backtest(policy, black_scholes())
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from jax import Array
 
 from vajax.contracts.annuities.annuity import VariableAnnuity
 from vajax.contracts.annuities.flows import State
+from vajax.contracts.funds.allocation import Allocation
 from vajax.contracts.period import whole_years
 from vajax.contracts.riders.base_rules import bonus_to_come
 from vajax.contracts.riders.income import GMIB
@@ -115,7 +116,8 @@ def basis(
     vol, rate = _held_back(vol), _held_back(rate)
     bell = 1 - x**2
     smooth: list[Any] = [1, x, bell, bell * x, *shapes[1:4]]
-    shapes += [factor * y for factor in (vol, rate) for y in smooth]
+    factors = vol, rate, *[_held_back(4 * beta - 2.5)] * isinstance(policy.fund, Allocation)
+    shapes += [factor * y for factor in factors for y in smooth]
     shapes += [rate**2, rate**2 * x, rate * vol * bell, vol**2 * bell]
     amounts = [single(amount / size) for amount in _other_amounts(policy, state)]
     shapes += [amount * y for amount in amounts for y in (*smooth[:2], rate)]

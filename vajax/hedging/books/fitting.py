@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from vajax.contracts.annuities.flows import State
 from vajax.contracts.annuities.many import Calendar, Group
+from vajax.contracts.funds.allocation import Allocation
 from vajax.hedging.books.basis import Setting, basis, horizons, roughness, size_of
 from vajax.hedging.books.samples import Outlook, Sample
 from vajax.hedging.books.ticks import Marks, Tick, Walker, ticks_of
@@ -32,8 +33,9 @@ from vajax.numerics.elementary import TINY, floored, single
 _SMOOTHING, _STEADYING = 3e-5, 3e-4
 #: The pull of the traded fit toward zero, so that its noise cannot feed on itself.
 _CAUTION = 3e-3
-#: The columns of a fit. Delta is in the log account, and vega in the outlook's level.
-_VALUE, _DELTA, _VEGA, _RHOS = 0, 1, 2, slice(3, None)
+#: The first columns of a fit. Delta is in the log account, and vega in the outlook's level. Each
+#: bucket's rho follows, and then any `mix` of `_Labels`.
+_VALUE, _DELTA, _VEGA = 0, 1, 2
 
 
 class Product(eqx.Module):
@@ -75,6 +77,17 @@ class _Row(NamedTuple):
         walker = Walker(policy, outlook.world, product.buckets)
         return cls(walker, outlook, calendar.months, ticks, count, ahead, betas)
 
+    @property
+    def rhos(self) -> slice:
+        return slice(_VEGA + 1, _VEGA + 1 + len(self.walker.buckets.starts))
+
+    @property
+    def drifting(self) -> int:
+        """The number of indices, if the account's mix of them drifts with their returns."""
+        return len(self.betas) * (
+            isinstance(self.walker.policy.fund, Allocation) and len(self.betas) > 1
+        )
+
     def basis(self, number: Array, beta: Array) -> Callable[[State, Array, Array], Array]:
         month = row(self.ticks.start, number)
         setting = Setting(
@@ -111,9 +124,9 @@ class _Row(NamedTuple):
         delta = figures[_DELTA]
         return Exposure(
             figures[_VALUE],
-            delta * marks.by_index,
+            delta * marks.by_index + (figures[self.rhos.stop :] if self.drifting else 0),
             gamma * (self.betas @ marks.by_index) ** 2,
-            figures[_RHOS] + delta * marks.by_bucket,
+            figures[self.rhos] + delta * marks.by_bucket,
             figures[_VEGA] * row(self.outlook.per_volatility, month),
         )
 
@@ -125,6 +138,8 @@ class _Recorded(NamedTuple):
     before: Array
     after: Array
     beta: Array
+    #: Its exposure to each `drifting` index.
+    shares: Array
     #: The fund's return, less its mean.
     surprise: Array
 
@@ -139,6 +154,9 @@ class _Labels(NamedTuple):
     rho: Array
     #: The part of `value` that was paid when the period opened, and so no longer feels rates.
     settled: Array
+    #: What each index adds to delta by changing the account's mix for good; and that mix.
+    mix: Array
+    shares: Array
 
 
 @tuned
@@ -165,7 +183,14 @@ def fit(
         returns = (deflated[1] / deflated[0]).at[0].multiply(dividends) - 1
         surprise = (marks.by_index * returns).sum(axis=0)
         surprise += marks.by_bucket.sum(axis=0) * row(sample.shocks.rate, tick.start)
-        record = _Recorded(carry[0], before, after, own.betas @ marks.by_index, surprise)
+        record = _Recorded(
+            carry[0],
+            before,
+            after,
+            own.betas @ marks.by_index,
+            marks.by_index[: own.drifting],
+            surprise,
+        )
         return record, marks, (own.later(tick, carry[0], after)[0], memory)
 
     def forward(number: Array, loop: Any) -> Any:
@@ -181,7 +206,8 @@ def fit(
 
     value, back = jax.vjp(lambda *x: walker.at_term(own.months, *x), state, walker.no_bumps)
     by_state, rho = back(jnp.ones_like(value))
-    labels = _Labels(by_state, value, 0 * value, 0 * value, rho, 0 * value)
+    shares = row(history.shares, own.length - 1)
+    labels = _Labels(by_state, value, 0 * value, 0 * value, rho, 0 * value, 0 * shares, shares)
 
     def backward(done: Array, loop: Any) -> Any:
         (labels, (later, hedge), fits, asked), number = loop, own.length - 1 - done
@@ -190,7 +216,7 @@ def fit(
         hedge = jnp.where(month < 0, hedge, row(given, number))
         functions = own.functions(number, record.beta, record.state, record.before)
         labels = _before_month(own, sample, number, record, functions, hedge, labels)
-        figures = jnp.vstack([labels.value, labels.delta, labels.vega, labels.rho])
+        figures = jnp.vstack([labels.value, labels.delta, labels.vega, labels.rho, labels.mix])
         figures /= row(moments.discount, tick.start)
         fitted = _regressed(functions, figures, later)
         asked = jnp.where((tick.start == month) & (tick.end > month), figures, asked)
@@ -208,7 +234,7 @@ def _before_events(walker: Walker, tick: Tick, record: _Recorded, labels: _Label
         (_, paid), back, settled = jax.vjp(step, *given, has_aux=True)
         by_state, by_growth, rho = back((labels.by_state, jnp.ones_like(paid)))
         value, delta = labels.value + paid, by_growth * record.after
-        return _Labels(by_state, value, delta, labels.vega, labels.rho + rho, settled)
+        return _Labels(by_state, value, delta, labels.vega, labels.rho + rho, settled, *labels[-2:])
 
     return lax.cond(tick.ends_period, with_shared_work(due), lambda _, x: x, record, labels)
 
@@ -228,7 +254,7 @@ def _before_month(
     shocks = jax.tree.map(lambda x: row(x, tick.start) * moves, sample.shocks)
     by_return, by_next, by_shock, by_score = shocks.slopes
     deflator = row(own.outlook.world.moments.discount, tick.start)
-    columns = single(jnp.vstack([hedge[:, : _VEGA + 1].T, hedge[:, _RHOS].sum(axis=1)]))
+    columns = single(jnp.vstack([hedge[:, : _VEGA + 1].T, hedge[:, own.rhos].sum(axis=1)]))
     traded = single(jnp.stack([record.surprise * moves, shocks.level, shocks.rate]))
     value, *held = deflator * (columns @ functions.values)
     per_stake = sum(map(jnp.multiply, held, traded))
@@ -248,13 +274,16 @@ def _before_month(
     vega = jnp.where(moves, labels.vega * by_next, labels.vega) - by_level
     # A path alone misses the changing chance that the variance sticks at zero.
     vega += (hedged - stake * value) * by_score
-    vega += exposed * record.beta * by_return - stake * held[1] * by_shock
+    mix = labels.mix + labels.delta * (labels.shares - record.shares)
+    vega += (exposed * record.beta + own.betas[: own.drifting] @ mix) * by_return - stake * held[
+        1
+    ] * by_shock
     # A forward rate grows the fund, and discounts all later flows.
     start, end = tick.start / 12, tick.end / 12
     rho = labels.rho * jnp.exp(-buckets.reversion * (end - start))
     rho += buckets.durations(start, end)[:, None] * (delta - hedged + labels.settled)
     by_state = jax.tree.map(_less, labels.by_state, by_state)
-    return _Labels(by_state, hedged, delta, vega, rho, labels.settled)
+    return _Labels(by_state, hedged, delta, vega, rho, labels.settled, mix, record.shares)
 
 
 def _less(slope: Array, other: Array) -> Array:
@@ -295,7 +324,7 @@ def no_fit(product: Product, cells: list[Array], outlook: Outlook) -> Array:
     own = _Row.of(product, cells, outlook)
     ones = jnp.ones_like(outlook.rate[0])
     count = len(own.basis(jnp.asarray(0), ones)(own.walker.start()[0], ones, ones))
-    return jnp.zeros((product.room, count, 3 + len(product.buckets.starts)))
+    return jnp.zeros((product.room, count, own.rhos.stop + own.drifting))
 
 
 @tuned

@@ -99,7 +99,9 @@ def _names_subclass(kinds: tuple[Any, ...], value: Any) -> bool:
 
 
 def _likeliest(kinds: tuple[Any, ...], value: Any) -> Any:
-    """The class that has most of a table's keys, or else the first."""
+    """A tuple for a list, the class that has most of a table's keys, or else the first."""
+    if isinstance(value, list):
+        return max(kinds, key=lambda kind: typing.get_origin(kind) is tuple)
     keys = set(value) if isinstance(value, dict) else set()
     return max(kinds, key=lambda k: dataclasses.is_dataclass(k) and len(keys & set(keys_of(k))))
 
