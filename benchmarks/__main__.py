@@ -38,6 +38,7 @@ JOBS = {
     "ten_stresses": "stresses",
     "explain_month": "month_end",
     "hedge_regression": "hedging",
+    "hedge_time": "hedging",
     "ar_arch": "mortality",
     "readers": "readers",
 }

@@ -28,14 +28,12 @@ def reserve() -> Iterator[Limit | Figure]:
     """Takes a quarter of an hour at its full size, so LIFETIME_ROWS may give another."""
     book, market, scenarios = _inputs(int(os.environ.get("LIFETIME_ROWS", 1000)))
     plain = vx.MonteCarlo(SCENARIOS, control_variates=False)
-    valuation, unhedged = (
-        [timed(run)[0] for _ in range(2)][1]
-        for run in (
-            lambda: vx.value_portfolio(book, market, plain).totals,
-            lambda: vx.reserve(book, scenarios, years=YEARS),
-        )
-    )
-    yield Figure("Unhedged reserve, s", unhedged, f"{len(book):,} lifetime policies")
+    groups = book.as_contract().groups["lifetime"]
+    longest = book.take(np.argsort(-groups.years_left)[:2])
+    vx.value_portfolio(longest, market, plain)
+    valuation = timed(lambda: vx.value_portfolio(book, market, plain).totals)[0]
+    unhedged = timed(lambda: vx.reserve(book, scenarios, years=YEARS))[0]
+    yield Figure("Unhedged reserve with compiling, s", unhedged, f"{len(book):,} lifetime policies")
     hedge = vx.Hedge(market, "delta-rho")
     seconds, result = timed(lambda: vx.reserve(book, scenarios, years=YEARS, hedge=hedge))
     detail = f"{seconds:.0f} s with compiling, against {valuation:.0f} s warm"

@@ -76,7 +76,7 @@ class Checkpoints:
                     f"{folder} holds checkpoints of other policies or settings, or of an older "
                     "vajax, from a run that did not finish. Restore those inputs to resume, "
                     "name another folder, or discard the "
-                    "checkpoints: delete that folder, or add --fresh on the command line."
+                    "checkpoints: delete that folder, or add --fresh to `vajax portfolio`."
                 )
             # Drafts are written only in a run's turn, so these were left by a killed one.
             drafts, stale = folder.glob(f"{DRAFT}*.npz"), marks.keys() & others.values()

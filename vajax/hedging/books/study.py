@@ -46,7 +46,7 @@ def followed(policies: Policies, terms: Terms) -> Followed:
     market = starting_from(market, [lived.spot, *(lived.indices.spots if lived.indices else ())])
     world_key, inner_key, level_key = jax.random.split(jax.random.key(terms.seed), 3)
     hedger = Hedger.of(policies, market, terms.instruments, last / 12, terms.inner_paths, inner_key)
-    terms.require_cells(months * (1 + len(hedger.payment_dates) ** 2 // 4))
+    terms.require_cells(months * (1 + len(hedger.payment_dates) ** 2 // 8))
 
     def outlook(model: Any, premia: Any, count: int, key: Any) -> Outlook:
         times, drivers = jnp.arange(months + 1) / 12, policies.fund_drivers
