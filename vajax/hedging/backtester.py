@@ -57,8 +57,8 @@ def backtest(
     `method` is "formula" for guarantees that are puts; otherwise "regression" on simulated paths
     and "nested" simulation on a history. `inner_paths` sizes either of those.
 
-    A book has one hedge against its total, on monthly simulated paths and by regression. So has a
-    policy with several funds or rate instruments, a tracking error, withdrawals in advance, a mix
+    A book has one hedge against its total, by regression on simulated paths of whole months. So has
+    a policy with several funds or rate instruments, a tracking error, withdrawals in advance, a mix
     of starting ages or an early exercise. For a book in a built-in layout with your own
     assumptions, give `book.as_contract(market, assumptions)`.
     """
@@ -89,25 +89,23 @@ def backtest(
     if needs_options:
         own = found.puts or Puts.of(found.market, found.models, longest)
         puts = own, own if world is None else Puts.of(world, [world.equity], longest)
+    is_due = found.turn >= 0
     tape = Tape.of(
         found.market,
         found.world,
         found.liability,
         found.flows,
         found.payment_dates,
-        rebalances=found.turn >= 0,
-        options=Options(
-            puts, instruments.option_term, (found.turn >= 0) & (found.turn % every == 0)
-        ),
+        rebalances=is_due,
+        options=Options(puts, instruments.option_term, is_due & (found.turn % every == 0)),
         models=found.models,
     )
     times = np.asarray(found.world.moments.time)
     dates = None if history is None else history.dates(times)
     names = _instrument_names(found.market, found.payment_dates[:, -1])
     checked = found.check, found.shared_error, names
-    return Backtest(times, dates, found.method, {}, costs, {}, tape, *checked).with_strategies(
-        chosen
-    )
+    unhedged = Backtest(times, dates, found.method, {}, costs, {}, tape, *checked)
+    return unhedged.with_strategies(chosen)
 
 
 def _checked_subject(given: Any, market: Market) -> VariableAnnuity | Policies:

@@ -16,7 +16,7 @@ from vajax.contracts.annuities.many import Calendar, Group, Policies
 from vajax.contracts.funds.allocation import Allocation
 from vajax.hedging.ageing import converts
 from vajax.hedging.books import fitting, samples
-from vajax.hedging.books.fitting import Product
+from vajax.hedging.books.rows import Product, totals
 from vajax.hedging.books.samples import Outlook, Sample
 from vajax.hedging.buckets import Buckets
 from vajax.hedging.exposure import Exposure
@@ -120,9 +120,7 @@ class Hedger:
             fitted = own.columns, own.count, jnp.stack(fits + fits[-1:] * (_ROWS - len(fits)))
             found = jax.device_get(
                 [
-                    fitting.totals(
-                        self.products[rows.group], *fitted, x, *np.array([len(fits), last])
-                    )
+                    totals(self.products[rows.group], *fitted, x, *np.array([len(fits), last]))
                     for x, last in outlooks
                 ]
             )
