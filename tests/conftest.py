@@ -1,3 +1,4 @@
+import ctypes
 import gc
 import math
 import os
@@ -28,6 +29,7 @@ _PLAIN_CODE = (
 )
 #: A program on arrays of no more numbers than this takes longer to optimise than to run.
 _SMALL = 4096
+_MOST_BYTES = 6e9
 
 
 def pytest_configure():
@@ -79,6 +81,19 @@ def _share_compiled_code(tmp_path_factory, worker_id):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(shared / "compiled")
         jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _bounded_memory():
+    """A worker would otherwise grow past 10 GB, of kernels and of freed memory that glibc keeps."""
+    from vajax.kernels import keeping
+
+    if trim := sys.platform == "linux" and getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
+        pages = int(Path("/proc/self/statm").read_text().split()[1])
+        if pages * os.sysconf("SC_PAGE_SIZE") > _MOST_BYTES:
+            keeping.forget_kernels()
+            trim(0)
 
 
 @pytest.fixture

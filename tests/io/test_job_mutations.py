@@ -37,7 +37,7 @@ ODD = [
 KERNELS = (
     "vajax.calibration.markets.fit._fit",
     "vajax.calibration.smiles.fit._fit",
-    "vajax.hedging.backtester.simulated_world",
+    "vajax.hedging.one_policy.simulated_world",
 )
 
 

@@ -21,6 +21,8 @@ class _Unstated(int):
 UNSTATED: Any = _Unstated()
 #: The default number of steps a year, which is only the least: the model may ask for more.
 CHOSEN_STEPS: Any = _Unstated(12)
+#: The default paths of a nested check, of which a book takes fewer.
+CHECK_PATHS: Any = _Unstated(16_384)
 
 
 def is_unstated(value: Any) -> bool:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from vajax.checks.arguments import (
+    CHECK_PATHS,
     as_count,
     require_at_most,
     require_choice,
@@ -93,7 +94,7 @@ def followed(policy: VariableAnnuity, terms: Terms) -> Followed:
 class _Check:
     nested: Nested
     liability: Exposure
-    usual_paths: int = 16_384
+    usual_paths: int = int(CHECK_PATHS)
 
     def compared(self, date: int, path: int, engine: MonteCarlo) -> tuple[Exposure, ...]:
         ours = Exposure(*(np.asarray(x)[date, path] for x in self.liability))

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from vajax.checks.arguments import as_count, require_choice, require_count
+from vajax.checks.arguments import CHECK_PATHS, as_count, is_unstated, require_choice, require_count
 from vajax.checks.errors import InputError
 from vajax.checks.keys import checked_seed
 from vajax.engines.monte_carlo import MonteCarlo
@@ -121,17 +121,17 @@ class Backtest:
         figures = getattr(np, statistic)(np.vstack([parts, parts.sum(axis=0)[None]]), axis=-1)
         return Table.of(dict(zip((*PARTS, "total"), figures, strict=True)), self._trades)
 
-    def method_error(self, samples: int = 12, paths: int | None = None, seed: int = 1) -> Table:
+    def method_error(self, samples: int = 12, paths: int = CHECK_PATHS, seed: int = 1) -> Table:
         """The revaluation against fresh simulations from dates and paths drawn at random.
 
         Columns are root mean squares over the samples: of the figure, of its error, and of the
-        check's own standard error. Delta is for a relative move in an index. Each check has 16,384
-        `paths` by default. For a book it has as many as the fit, is of the total of up to eight
-        rows, and adds the squares over indices and buckets.
+        check's own standard error. Delta is for a relative move in an index. A book's check has by
+        default only as many `paths` as its fit. It is of the total of up to eight rows, and adds
+        the squares over indices and buckets.
         """
         require_count("samples", samples := as_count(samples), 1, 10_000)
         engine = MonteCarlo(
-            self._check.usual_paths if paths is None else paths,
+            self._check.usual_paths if is_unstated(paths) else paths,
             12,
             seed := checked_seed("seed", seed),
         )

@@ -126,10 +126,14 @@ def make_room() -> None:
         return
     _maps_counted_at = time.monotonic()
     if _share_of_maps_used() > 0.6:
-        with _TRACING:
-            _KEPT.clear()
-        jax.clear_caches()
-        gc.collect()
+        forget_kernels()
+
+
+def forget_kernels() -> None:
+    with _TRACING:
+        _KEPT.clear()
+    jax.clear_caches()
+    gc.collect()
 
 
 def _share_of_maps_used() -> float:
