@@ -132,10 +132,10 @@ def test_a_book_on_several_indices_has_an_instrument_for_each_risk():
     assert levels * held == approx(levels * deltas, abs=0.04 * abs(levels @ deltas))
     assert owed.rho[0, :, 0].sum() == approx(today["rho", "total"], rel=0.05)
     assert owed.vega[0, 0] == approx(today["vega", "total"], rel=0.15)
-    summary, errors = study.summary(), study.method_error(samples=4)
+    summary, errors = study.summary(), study.method_error(samples=24)
     assert_within_errors(summary["pnl"], summary["pnl_stderr"], 0.0)
     assert summary["none", "std"] > 2 * summary["delta", "std"] > 2.2 * summary["delta-rho", "std"]
-    assert np.all(errors["error"] < np.array([0.08, 0.1, 0.1, 0.4]) * errors["size"])
+    assert np.all(errors["error"] < np.array([0.05, 0.1, 0.1, 0.15]) * errors["size"])
     assert study.attribution("std")["delta-rho", "rho"] == approx(0, abs=1e-8)
     tuned = vx.optimise_hedge(study, steps=20)
     assert tuned.pnl_std["optimised"] < 1.02 * tuned.pnl_std["delta-rho"]
