@@ -54,8 +54,10 @@ def main(names: list[str]) -> int:
     os.environ["VAJAX_CACHE"] = "off"
     # Confined to one core, OpenBLAS's threads would spend their time waiting for each other.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    rows = list(getattr(importlib.import_module(f"benchmarks.{JOBS[names[0]]}"), names[0])())
-    print(*rows, sep="\n")
+    rows = []
+    for row in getattr(importlib.import_module(f"benchmarks.{JOBS[names[0]]}"), names[0])():
+        print(row, flush=True)
+        rows.append(row)
     return int(not all(getattr(row, "is_met", True) for row in rows))
 
 

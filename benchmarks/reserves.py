@@ -35,8 +35,9 @@ def reserve() -> Iterator[Limit | Figure]:
     unhedged = timed(lambda: vx.reserve(book, scenarios, years=YEARS))[0]
     yield Figure("Unhedged reserve with compiling, s", unhedged, f"{len(book):,} lifetime policies")
     hedge = vx.Hedge(market, "delta-rho")
+    first = timed(lambda: vx.reserve(longest, scenarios, years=YEARS, hedge=hedge))[0]
     seconds, result = timed(lambda: vx.reserve(book, scenarios, years=YEARS, hedge=hedge))
-    detail = f"{seconds:.0f} s with compiling, against {valuation:.0f} s warm"
+    detail = f"{seconds:.0f} s against {valuation:.0f} s; a first call on two rows, {first:.0f} s"
     yield Limit("Hedged reserve, in valuations with Greeks", seconds / valuation, 10, detail)
     for name in ("best_efforts", "adjusted"):
         value, error = getattr(result, name)

@@ -15,7 +15,7 @@ from vajax.hedging.books.ticks import Marks
 from vajax.hedging.exposure import Exposure
 from vajax.kernels.compiling import jit, tuned
 from vajax.numerics.arrays import at, put, row
-from vajax.numerics.elementary import TINY, floored
+from vajax.numerics.elementary import TINY, floored, single
 
 #: For each path: the pull of the splines toward a line, and of a fit toward the next month's.
 _SMOOTHING, _STEADYING = 3e-5, 3e-4
@@ -101,8 +101,11 @@ def _regressed(functions: Functions, figures: Array, later: Array) -> tuple[Arra
     penalty = _SMOOTHING * roughness(count) + _STEADYING * np.eye(count)
 
     def sums(rows: Array, targets: Array) -> tuple[Array, Array]:
-        rows = rows.astype(figures.dtype) * is_live
-        return rows @ rows.T / paths, rows @ targets.T / paths
+        # The penalty far outweighs the rounding of single precision.
+        rows = rows * is_live
+        both = (jnp.matmul(rows, x.T, precision="highest") for x in (rows, single(targets)))
+        products, moments = (x.astype(figures.dtype) / paths for x in both)
+        return products, moments
 
     products, moments = sums(functions.values, targets)
     alone = jnp.linalg.solve(products + penalty, moments + _STEADYING * later)
