@@ -43,7 +43,7 @@ class Hedge(Checked):
     instruments: Instruments = eqx.field(default_factory=Instruments, kw_only=True)
     costs: Costs = eqx.field(default_factory=Costs, kw_only=True)
     rebalances_per_year: int = eqx.field(static=True, converter=as_count, default=12, kw_only=True)
-    inner_paths: int | None = eqx.field(static=True, converter=as_count, default=None, kw_only=True)
+    inner_paths: int = eqx.field(static=True, converter=as_count, default=1_024, kw_only=True)
 
     def check_structure(self) -> None:
         if self.market is not None:
@@ -54,8 +54,7 @@ class Hedge(Checked):
         require_type("Hedge.costs", self.costs, Costs, "Costs(index=0.0005)")
         require_count("Hedge.rebalances_per_year", self.rebalances_per_year, 1, 12)
         months_apart(self.rebalances_per_year)
-        if self.inner_paths is not None:
-            require_count("Hedge.inner_paths", self.inner_paths, 512, 10**6)
+        require_count("Hedge.inner_paths", self.inner_paths, 512, 10**6)
         if np.any(_strategy(self).vega):
             raise InputError(
                 "Hedge.strategy buys options, and scenarios hold no prices for them: give one with "

@@ -20,7 +20,8 @@ class Reserve(Result):
     for, `by_policy` has each row's `cash_value`, its `contribution` and its share, `reserve`.
 
     With a hedge, `by_scenario` and `best_efforts` count its gains, and `adjusted` does not. `value`
-    is then best efforts + the hedge's `error_factor` × max(0, adjusted − best efforts).
+    is then best efforts + the hedge's `error_factor` × max(0, adjusted − best efforts). The
+    standard errors are for the hedge as it was fitted: another `seed` fits another.
     """
 
     value: Array
@@ -60,7 +61,10 @@ class Reserve(Result):
         figures: dict[str, Any] = {"reserve": (self.value, self.stderr)}
         title = f"Unhedged CTE {100 * self.level:g}% of {self._basis}"
         if self._unhedged is not None:
-            figures |= {"best efforts": self.best_efforts, "adjusted (no hedge)": self.adjusted}
+            figures |= {
+                "best efforts (for this seed's fit)": self.best_efforts,
+                "adjusted (no hedge)": self.adjusted,
+            }
             title = f"H{title[3:]}, with an error factor of {100 * self._unhedged[1]:g}%"
         figures |= {
             "account": (self.account, 0.0),
