@@ -49,7 +49,9 @@ def by_hand(scenarios, cost):
 
 @pytest.mark.parametrize("cost", [0.0, 0.01])
 def test_each_scenario_has_the_reserve_of_a_hedge_kept_by_hand(cost):
-    found = vx.reserve(BOOK, real_world(), hedge=vx.Hedge(MARKET, costs=vx.Costs(cost)))
+    found = vx.reserve(
+        BOOK, real_world(), hedge=vx.Hedge(MARKET, costs=vx.Costs(cost), inner_paths=2048)
+    )
     gaps = found.by_scenario - by_hand(real_world(), cost)
     assert np.sqrt(np.mean(gaps**2)) < 0.01 * (found.value - found.cash_value)
 
